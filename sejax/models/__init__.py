@@ -1,0 +1,1 @@
+"""Networks, in flax.linen and NHWC. Nothing is imported here, so `architectures` needs no JAX."""
