@@ -1,0 +1,63 @@
+"""Convolution as patches times a matrix, which spares XLA's slow weight gradient on the CPU."""
+
+import functools
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+
+def _patches(x: Array, kh: int, kw: int, stride: int, padding: int) -> Array:
+    """Every window of `x`, as [n, rows, cols, kh * kw * c]."""
+    if kh == kw == 1 and not padding:
+        return lax.slice(x, (0, 0, 0, 0), x.shape, (1, stride, stride, 1))
+    x = jnp.pad(x, ((0, 0), (padding, padding), (padding, padding), (0, 0)))
+    n, h, w, c = x.shape
+    # With columns and channels merged, a window's row is one contiguous run, even with one band.
+    corners = np.meshgrid(
+        np.arange(0, h - kh + 1, stride), np.arange(0, w - kw + 1, stride) * c, indexing="ij"
+    )
+    windows = lax.gather(
+        x.reshape(n, h, w * c),
+        np.stack(corners, -1),
+        lax.GatherDimensionNumbers((0, 3, 4), (), (1, 2)),
+        (n, kh, kw * c),
+        mode="promise_in_bounds",
+    )
+    return windows.reshape(*windows.shape[:3], -1)
+
+
+def _input_gradient(dy: Array, kernel: Array, h: int, w: int, stride: int, padding: int) -> Array:
+    """Gives each of the stride² phases of the input the taps that read it, then interleaves."""
+    kh, kw, c, _ = kernel.shape
+    n, rows, cols, _ = dy.shape
+    ph, pw = -(-h // stride), -(-w // stride)
+    phases = [[jnp.zeros((n, ph, pw, c), dy.dtype)] * stride for _ in range(stride)]
+    for i, j in np.ndindex(kh, kw):
+        (top, r), (left, s) = divmod(i - padding, stride), divmod(j - padding, stride)
+        edges = [(0, 0, 0), (top, ph - rows - top, 0), (left, pw - cols - left, 0), (0, 0, 0)]
+        phases[r][s] += lax.pad(jnp.tensordot(dy, kernel[i, j], (3, 1)), 0.0, edges)
+    dx = jnp.stack([jnp.concatenate(row, -1) for row in phases], 2)
+    return dx.reshape(n, ph * stride, pw * stride, c)[:, :h, :w]
+
+
+def _forward(x: Array, kernel: Array, stride: int, padding: int) -> tuple[Array, tuple]:
+    kh, kw, _, features = kernel.shape
+    patches = _patches(x, kh, kw, stride, padding)
+    return patches @ kernel.reshape(-1, features), (x, patches, kernel)
+
+
+def _backward(stride: int, padding: int, saved: tuple, dy: Array) -> tuple[Array, Array]:
+    x, patches, kernel = saved
+    dk = jnp.tensordot(patches, dy, ((0, 1, 2), (0, 1, 2))).reshape(kernel.shape)
+    return _input_gradient(dy, kernel, x.shape[1], x.shape[2], stride, padding), dk
+
+
+@functools.partial(jax.custom_vjp, nondiff_argnums=(2, 3))
+def conv(x: Array, kernel: Array, stride: int, padding: int) -> Array:
+    """Any undilated convolution."""
+    return _forward(x, kernel, stride, padding)[0]
+
+
+conv.defvjp(_forward, _backward)
