@@ -38,11 +38,11 @@ class Block(nn.Module):
         for i, layer in enumerate(layers, 1):
             y = norm(name=f"bn{i}")(conv(*layer, name=f"conv{i}")(y), train)
             if i < len(layers):
-                y = nn.relu(y)
+                y = ops.relu(y)
         if self.project:
             x = conv(features, 1, self.stride, name="downsample_0")(x)
             x = norm(name="downsample_1")(x, train)
-        return nn.relu(x + y)
+        return ops.relu(x + y)
 
 
 class ResNet(nn.Module):
@@ -68,7 +68,7 @@ class ResNet(nn.Module):
         x = Conv(*stem, dtype=self.dtype, name="conv1")(x)
         x = BatchNorm(self.dtype, name="bn1")(x, train)
         # ReLU commutes with the maximum, and costs a quarter as much after it.
-        x = nn.relu(ops.max_pool(x) if arch.stem_pool else x)
+        x = ops.relu(ops.max_pool(x) if arch.stem_pool else x)
 
         block = nn.remat(Block, static_argnums=(2,)) if self.remat else Block
         reduction, dilation, maps = arch.stem_reduction, 1, []

@@ -2,6 +2,15 @@
 
 from sejax.ops.conv import conv2d
 from sejax.ops.norm import batch_norm, normalize
-from sejax.ops.pool import max_pool
+from sejax.ops.pool import max_pool, relu
+from sejax.ops.tuning import compiler_options, keep_freed_memory
 
-__all__ = ["batch_norm", "conv2d", "max_pool", "normalize"]
+__all__ = [
+    "batch_norm",
+    "compiler_options",
+    "conv2d",
+    "keep_freed_memory",
+    "max_pool",
+    "normalize",
+    "relu",
+]

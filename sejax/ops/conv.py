@@ -34,7 +34,7 @@ def _undilated(x: Array, kernel: Array, stride: int, padding: int) -> Array:
     # Transforms cost the same for any width, so they pay only with enough channels to share them.
     width, side = min(c, features), max(h, w)
     if kh == kw == 3 and padding == 1 and width >= 32:
-        if side * (4 if stride == 1 else 16) <= width:
+        if side <= 16 and side * (8 if stride == 1 else 16) <= width:
             rows, cols = (_cheapest(n, length, 3, stride, 1) for length in (h, w))
             return winograd.conv(x, kernel, rows, cols)
         if stride == 1:

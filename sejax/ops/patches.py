@@ -33,11 +33,12 @@ def _input_gradient(dy: Array, kernel: Array, h: int, w: int, stride: int, paddi
     kh, kw, c, _ = kernel.shape
     n, rows, cols, _ = dy.shape
     ph, pw = -(-h // stride), -(-w // stride)
+    taps = jnp.tensordot(dy, kernel, (3, 3))
     phases = [[jnp.zeros((n, ph, pw, c), dy.dtype)] * stride for _ in range(stride)]
     for i, j in np.ndindex(kh, kw):
         (top, r), (left, s) = divmod(i - padding, stride), divmod(j - padding, stride)
         edges = [(0, 0, 0), (top, ph - rows - top, 0), (left, pw - cols - left, 0), (0, 0, 0)]
-        phases[r][s] += lax.pad(jnp.tensordot(dy, kernel[i, j], (3, 1)), 0.0, edges)
+        phases[r][s] += lax.pad(taps[:, :, :, i, j], 0.0, edges)
     dx = jnp.stack([jnp.concatenate(row, -1) for row in phases], 2)
     return dx.reshape(n, ph * stride, pw * stride, c)[:, :h, :w]
 
@@ -50,7 +51,8 @@ def _forward(x: Array, kernel: Array, stride: int, padding: int) -> tuple[Array,
 
 def _backward(stride: int, padding: int, saved: tuple, dy: Array) -> tuple[Array, Array]:
     x, patches, kernel = saved
-    dk = jnp.tensordot(patches, dy, ((0, 1, 2), (0, 1, 2))).reshape(kernel.shape)
+    # Only between plain matrices does XLA fold the transpose into the product.
+    dk = (lax.collapse(patches, 0, 3).T @ lax.collapse(dy, 0, 3)).reshape(kernel.shape)
     return _input_gradient(dy, kernel, x.shape[1], x.shape[2], stride, padding), dk
 
 

@@ -1,4 +1,4 @@
-"""Max pooling: native on accelerators, and as strided slices on the CPU."""
+"""Maxima: ReLU, and pooling that is native on accelerators and strided slices on the CPU."""
 
 import functools
 
@@ -6,6 +6,11 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
+
+
+def relu(x: Array) -> Array:
+    """ReLU as a selection: XLA's `maximum` is several times slower on the CPU. Keeps NaN."""
+    return jnp.where(x <= 0, 0, x)
 
 
 def _native(x: Array) -> Array:
@@ -20,7 +25,7 @@ def _forward(x: Array, h: int, w: int) -> tuple[Array, Array]:
     taps = [
         lax.slice(x, (0, i, j, 0), (n, i + h, j + w, c), (1, 2, 2, 1)) for i, j in np.ndindex(3, 3)
     ]
-    y = functools.reduce(jnp.maximum, taps)
+    y = functools.reduce(lambda a, b: jnp.where((b > a) | jnp.isnan(b), b, a), taps)
     source = jnp.full(y.shape, 8.0)
     for k in reversed(range(8)):
         source = jnp.where(taps[k] == y, k, source)

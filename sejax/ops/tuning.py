@@ -1,0 +1,46 @@
+"""Settings of the compiler and the allocator that speed up the CPU paths. Both are optional."""
+
+import ctypes
+import functools
+import platform
+
+import jax
+
+_CPU_OPTIONS: dict[str, str | bool] = {
+    # The older emitters vectorise stacks of strided slices better, and compile faster.
+    "xla_cpu_use_fusion_emitters": False,
+    # YNNPACK's reductions are much faster than XLA's, but Eigen is better at thin matrices.
+    "xla_cpu_experimental_ynn_fusion_type": "LIBRARY_FUSION_TYPE_REDUCE",
+    # Each operation fills the cores by itself, so running several only evicts the cache.
+    "xla_cpu_scheduler_type": "CPU_SCHEDULER_TYPE_MEMORY_OPTIMIZED",
+}
+_M_TRIM_THRESHOLD, _M_MMAP_MAX, _M_ARENA_MAX = -1, -4, -8
+
+
+@functools.cache
+def _supported(name: str) -> bool:
+    try:
+        jax.jit(lambda: 0).lower().compile({name: _CPU_OPTIONS[name]})
+    except jax.errors.JaxRuntimeError:  # XLA renames and retires its options freely.
+        return False
+    return True
+
+
+def compiler_options() -> dict[str, str | bool]:
+    """Options for the outermost `jax.jit` around a network; none on an accelerator."""
+    if jax.default_backend() != "cpu":
+        return {}
+    return {name: value for name, value in _CPU_OPTIONS.items() if _supported(name)}
+
+
+def keep_freed_memory() -> None:
+    """Makes glibc reuse large blocks, so that a step does not fault in all its pages afresh.
+
+    Affects the whole process, whose memory then stays at its peak. Call it before JAX starts its
+    threads. Does nothing with another C library.
+    """
+    if platform.libc_ver()[0] == "glibc":
+        mallopt = ctypes.CDLL(None).mallopt
+        mallopt(_M_ARENA_MAX, 1)  # Other arenas cannot hold a block of more than 64 MB.
+        mallopt(_M_MMAP_MAX, 0)
+        mallopt(_M_TRIM_THRESHOLD, -1)
