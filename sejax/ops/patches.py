@@ -19,13 +19,14 @@ def _patches(x: Array, kh: int, kw: int, stride: int, padding: int) -> Array:
         np.arange(0, h - kh + 1, stride), np.arange(0, w - kw + 1, stride) * c, indexing="ij"
     )
     windows = lax.gather(
-        x.reshape(n, h, w * c),
+        lax.optimization_barrier(x.reshape(n, h, w * c)),
         np.stack(corners, -1),
         lax.GatherDimensionNumbers((0, 3, 4), (), (1, 2)),
         (n, kh, kw * c),
         mode="promise_in_bounds",
     )
-    return windows.reshape(*windows.shape[:3], -1)
+    # Fused with the padding or the reshape, the gather would copy one element at a time.
+    return lax.optimization_barrier(windows).reshape(*windows.shape[:3], -1)
 
 
 def _input_gradient(dy: Array, kernel: Array, h: int, w: int, stride: int, padding: int) -> Array:

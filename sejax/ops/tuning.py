@@ -13,6 +13,8 @@ _CPU_OPTIONS: dict[str, str | bool] = {
     "xla_cpu_experimental_ynn_fusion_type": "LIBRARY_FUSION_TYPE_REDUCE",
     # Each operation fills the cores by itself, so running several only evicts the cache.
     "xla_cpu_scheduler_type": "CPU_SCHEDULER_TYPE_MEMORY_OPTIMIZED",
+    # This pass would drop our optimisation barriers before they can prevent harmful fusions.
+    "xla_disable_hlo_passes": "cse_barrier_expander",
 }
 _M_TRIM_THRESHOLD, _M_MMAP_MAX, _M_ARENA_MAX = -1, -4, -8
 

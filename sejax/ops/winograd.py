@@ -16,10 +16,18 @@ def _mix(matrix: np.ndarray, x: Array) -> Array:
     return lax.dot_general(matrices, x, (((2,), (1,)), ((0,), (0,))))
 
 
+def _joint(rows: np.ndarray, cols: np.ndarray) -> np.ndarray:
+    """Both axes' transforms in one: more arithmetic, but one pass, so better on tiny maps."""
+    joint = np.einsum("psh,qtw->pqtshw", rows, cols)
+    return joint.reshape(len(rows) * len(cols), -1, *joint.shape[4:])
+
+
 def _spread(x: Array, rows: np.ndarray, cols: np.ndarray) -> Array:
     """Maps [n, h, w, c] to [products, tiles, n, c], given [products, tiles, length] per axis."""
     n, h, w, c = x.shape
     (p, s, _), (q, t, _) = rows.shape, cols.shape
+    if 4 * h * w <= c:
+        return jnp.tensordot(_joint(rows, cols), x.transpose(1, 2, 0, 3), 2)
     x = jnp.tensordot(rows.reshape(p * s, h), x.transpose(1, 2, 0, 3), 1)
     x = _mix(cols.reshape(q * t, w), x.reshape(p, s, w, n, c).swapaxes(1, 2))
     return x.reshape(p * q, t * s, n, c)
@@ -29,6 +37,8 @@ def _collect(x: Array, rows: np.ndarray, cols: np.ndarray) -> Array:
     """The transpose of `_spread`."""
     n, c = x.shape[2:]
     (p, s, h), (q, t, w) = rows.shape, cols.shape
+    if 4 * h * w <= c:
+        return jnp.tensordot(_joint(rows, cols).transpose(2, 3, 0, 1), x, 2).transpose(2, 0, 1, 3)
     x = _mix(cols.reshape(q * t, w).T, x.reshape(p, q * t, s, n, c))
     x = jnp.tensordot(rows.reshape(p * s, h).T, x.swapaxes(1, 2).reshape(p * s, w, n, c), 1)
     return x.transpose(2, 0, 1, 3)
