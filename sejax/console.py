@@ -1,0 +1,77 @@
+"""What a person sees: results on stdout, progress and warnings on stderr."""
+
+import json
+import math
+import re
+import sys
+from collections.abc import Iterable, Mapping, Sequence
+from typing import Any
+
+from tqdm import tqdm
+
+_CONTROL_CHARACTERS = re.compile(r"[\x00-\x09\x0b-\x1f\x7f-\x9f]")
+
+
+def printable(text: str) -> str:
+    """`text` without the characters by which a file name or label could drive a terminal."""
+    return _CONTROL_CHARACTERS.sub("?", text).encode(errors="replace").decode()
+
+
+def note(message: str) -> None:
+    tqdm.write(printable(message), file=sys.stderr)
+
+
+def warn(message: str) -> None:
+    note(f"warning: {message}")
+
+
+def progress(items: Iterable[Any] | None, title: str, **options: Any) -> tqdm:
+    """A bar with the time remaining. Quick work shows none, and a log file gets few updates."""
+    interval = 0.2 if sys.stderr.isatty() else 10.0
+    return tqdm(items, desc=title, delay=1.0, mininterval=interval, dynamic_ncols=True, **options)
+
+
+def as_text(value: Any) -> str:
+    """One value as it stands in a table's cell."""
+    if isinstance(value, float):
+        return f"{value:.4g}" if abs(value) < 1000 else f"{value:.0f}"
+    if isinstance(value, Mapping):
+        return ", ".join(f"{key}: {as_text(item)}" for key, item in value.items())
+    if isinstance(value, list | tuple):
+        return ", ".join(as_text(item) for item in value)
+    return "-" if value is None else printable(str(value)).replace("\n", " ")
+
+
+def table(rows: Sequence[Sequence[Any]]) -> str:
+    cells = [[as_text(value) for value in row] for row in rows]
+    widths = [max(map(len, column)) for column in zip(*cells, strict=True)]
+    return "\n".join("  ".join(map(str.ljust, row, widths)).rstrip() for row in cells)
+
+
+def to_json(value: Any, indent: int | None = None) -> str:
+    """Strict JSON: arrays become lists, and numbers that are not finite become null."""
+    return json.dumps(_plain(value), indent=indent, allow_nan=False)
+
+
+def _plain(value: Any) -> Any:
+    if hasattr(value, "tolist"):
+        value = value.tolist()
+    if isinstance(value, Mapping):
+        return {str(key): _plain(item) for key, item in value.items()}
+    if isinstance(value, list | tuple):
+        return [_plain(item) for item in value]
+    return None if isinstance(value, float) and not math.isfinite(value) else value
+
+
+def show(result: Mapping[str, Any], as_json: bool = False) -> None:
+    """Prints a command's result. A list of records becomes a table of its own."""
+    if as_json:
+        print(to_json(result))
+        return
+    plain = {key: value for key, value in _plain(result).items() if value not in (None, [], {})}
+    tables = {k: v for k, v in plain.items() if isinstance(v, list) and isinstance(v[0], dict)}
+    print(table([row for row in plain.items() if row[0] not in tables]))
+    for title, records in tables.items():
+        columns = list(dict.fromkeys(key for record in records for key in record))
+        rows = [[record.get(column) for column in columns] for record in records]
+        print(f"\n{title}\n{table([columns, *rows])}")
