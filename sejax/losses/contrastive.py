@@ -1,0 +1,46 @@
+"""Cross-entropies over cosine similarities, in which each row must pick out its partner."""
+
+import chex
+import jax.numpy as jnp
+from jax import Array
+from jax.nn import logsumexp
+from jax.typing import ArrayLike
+
+from sejax.losses.distances import as_float32, dot_products, unit
+
+
+def nt_xent(z1: ArrayLike, z2: ArrayLike, temperature: ArrayLike = 0.1) -> Array:
+    """Tao's Eq. 3–4 for two views `z1` and `z2` [n, d]. The other 2n − 2 views are negatives."""
+    z1, z2 = map(unit, as_float32(z1, z2))
+    chex.assert_equal_shape([z1, z2])
+    views = jnp.concatenate([z1, z2])
+    logits = dot_products(views, views) / temperature
+    logits = jnp.where(jnp.eye(len(views), dtype=bool), -jnp.inf, logits)
+    return logsumexp(logits, axis=1).mean() - jnp.sum(z1 * z2, axis=1).mean() / temperature
+
+
+def cross_modal_contrastive(
+    v: ArrayLike, a: ArrayLike, temperature: ArrayLike = 0.2, symmetric: bool = False
+) -> Array:
+    """Each image in `v` [n, d] picks its sound among `a` [n, d].
+
+    With `symmetric`, each sound also picks its image, and the two directions are averaged.
+    """
+    v, a = map(unit, as_float32(v, a))
+    chex.assert_equal_shape([v, a])
+    logits = dot_products(v, a) / temperature
+    normaliser = logsumexp(logits, axis=1)
+    if symmetric:
+        normaliser = (normaliser + logsumexp(logits, axis=0)) / 2
+    return jnp.mean(normaliser - jnp.sum(v * a, axis=1) / temperature)
+
+
+def info_nce(
+    queries: ArrayLike, keys: ArrayLike, negatives: ArrayLike, temperature: ArrayLike = 0.2
+) -> Array:
+    """MoCo's loss: each of `queries` [n, d] picks its row of `keys` over `negatives` [k, d]."""
+    queries, keys, negatives = map(unit, as_float32(queries, keys, negatives))
+    chex.assert_equal_shape([queries, keys])
+    positive = jnp.sum(queries * keys, axis=1) / temperature
+    others = logsumexp(dot_products(queries, negatives) / temperature, axis=1)
+    return jnp.mean(jnp.logaddexp(positive, others) - positive)
