@@ -1,0 +1,187 @@
+"""Reading a prepared store. docs/formats.md describes its files."""
+
+import functools
+import threading
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import safetensors.numpy
+from array_record.python.array_record_module import ArrayRecordReader
+from etils import epath
+
+from sejax import files
+from sejax.data import images
+from sejax.data.audio import BLOCK, SOUNDINGEARTH, FrontEnd, from_spectrogram_pixels
+from sejax.data.bands import Bands
+from sejax.data.dataset import Listing
+from sejax.data.items import Chooser, Item, Picture, Place, Window, whole
+from sejax.errors import BadFile, UserError, first_line
+
+FORMAT_VERSION = 1
+MANIFEST, PLAN = "sejax-store.json", "sejax-store.unfinished.json"
+DESCRIPTIONS = ("id", "label", "split", "latitude", "longitude", "title", "credit")
+
+
+def shard_name(number: int) -> str:
+    return f"shard-{number:05}"
+
+
+@functools.lru_cache(maxsize=256)
+def _shard(path: str, fingerprint: str) -> tuple[ArrayRecordReader, threading.Lock]:
+    return ArrayRecordReader(path, options="readahead_buffer_size:0"), threading.Lock()
+
+
+@dataclass(frozen=True, slots=True)
+class Shard:
+    path: str
+    fingerprint: str
+
+    def read(self, first: int, count: int = 1) -> list[bytes]:
+        reader, lock = _shard(self.path, self.fingerprint)
+        try:
+            with lock:
+                return reader.read(list(range(first, first + count)))
+        except (RuntimeError, IndexError) as error:
+            raise UserError(
+                f"{self.path} is damaged ({first_line(error)}). Delete it and run "
+                "`sejax prepare` again."
+            ) from error
+
+
+@dataclass(frozen=True, slots=True)
+class StoredImage:
+    """An image's records: all of it, its central half for speed, or both."""
+
+    shard: Shard
+    size: tuple[int, int]
+    whole_record: int | None
+    centre_record: int | None
+    centre: Window | None
+    where: Place | None
+
+    def read(self, choose: Chooser = whole) -> Picture:
+        window, record = choose(*self.size), self.whole_record
+        if self.centre:
+            inner = window._replace(
+                row=window.row - self.centre.row, col=window.col - self.centre.col
+            )
+            if 0 <= inner.row <= self.centre.height - inner.height:
+                if 0 <= inner.col <= self.centre.width - inner.width:
+                    window, record = inner, self.centre_record
+        if record is None:
+            raise UserError(
+                f"{self.shard.path} holds only the centre of each image, and this needs all of "
+                "it. Use the source, or prepare it without --centre-only."
+            )
+        picture = self._decode(self.shard.read(record)[0]).cut(lambda *_: window)
+        return Picture(picture.pixels, self.size, picture.missing)
+
+    def _decode(self, data: bytes) -> Picture:
+        if data[:1] == b"J":
+            return images.decode(data[1:], self.shard.path)
+        arrays = safetensors.numpy.load(data[1:])
+        return Picture(arrays["pixels"], arrays["pixels"].shape[:2], arrays.get("missing"))
+
+    def place(self) -> Place | None:
+        return self.where
+
+
+@dataclass(frozen=True, slots=True)
+class StoredMask:
+    shard: Shard
+    record: int
+
+    def read(self, choose: Chooser = whole) -> np.ndarray:
+        codes = safetensors.numpy.load(self.shard.read(self.record)[0])["codes"]
+        return choose(*codes.shape).cut(codes)
+
+
+@dataclass(frozen=True, slots=True)
+class StoredSound:
+    """A spectrogram as a run of records, each BLOCK frames long."""
+
+    path: str
+    scale: str | None
+    shard: Shard
+    first_record: int
+    total_frames: int
+    front_end: FrontEnd
+
+    def frame_count(self, front_end: FrontEnd) -> int:
+        if front_end != self.front_end:
+            raise UserError(
+                f"{self.shard.path} holds spectrograms made with {self.front_end}, not "
+                f"{front_end}. Prepare it again with --config, or use the source."
+            )
+        return self.total_frames
+
+    def frames(self, front_end: FrontEnd, start: int, count: int) -> np.ndarray:
+        stop = min(start + count, self.frame_count(front_end))
+        first, last = start // BLOCK, (stop - 1) // BLOCK
+        records = self.shard.read(self.first_record + first, last - first + 1)
+        wanted = np.s_[:, start % BLOCK : start % BLOCK + stop - start]
+        if self.scale == SOUNDINGEARTH:
+            blocks = [images.decode(record, self.path).pixels[..., 0] for record in records]
+            return from_spectrogram_pixels(np.hstack(blocks)[wanted])
+        blocks = [np.frombuffer(record, "<f2").reshape(front_end.mels, -1) for record in records]
+        return front_end.from_decibels(np.hstack(blocks)[wanted].astype(np.float32))
+
+
+def is_store(path: str) -> bool:
+    folder = epath.Path(path)
+    return folder.is_dir() and ((folder / MANIFEST).exists() or (folder / PLAN).exists())
+
+
+def shard_is_whole(folder: epath.Path, number: int) -> bool:
+    """Whether a shard has its index, which is written after it, and the size noted there."""
+    records, index = (folder / f"{shard_name(number)}.{end}" for end in ("array_record", "json"))
+    present = records.exists() and index.exists()
+    return present and records.stat().length == files.read_json(index)["bytes"]
+
+
+def store_source(path: str) -> Listing:
+    folder = epath.Path(path)
+    if not (folder / MANIFEST).exists():
+        raise UserError(f"{path} is no finished store. Run `sejax prepare` again to finish it.")
+    manifest = files.read_json(folder / MANIFEST)
+    files.check_version(manifest, FORMAT_VERSION, folder / MANIFEST)
+    front_end, items, left_out = FrontEnd(**manifest["front_end"]), [], []
+    for number in range(manifest["shards"]):
+        if not shard_is_whole(folder, number):
+            raise UserError(
+                f"{folder / shard_name(number)} is missing or cut short. "
+                "Run `sejax prepare` again to restore it."
+            )
+        shard = Shard(f"{folder / shard_name(number)}.array_record", manifest["fingerprint"])
+        index = files.read_json(folder / f"{shard_name(number)}.json")
+        items += [_item(entry, shard, front_end) for entry in index["items"]]
+        left_out += [BadFile(*entry) for entry in index["bad"]]
+    names = tuple(manifest["band_names"])
+    return Listing(
+        "prepared store",
+        items,
+        notes=[f"{len(left_out)} bad files were left out, such as {e}" for e in left_out[:1]],
+        mask_names={int(code): name for code, name in manifest["mask_names"].items()},
+        bands=Bands(names, manifest["dtype"], tuple(range(1, len(names) + 1))),
+        size=manifest["size"],
+    )
+
+
+def _item(entry: dict[str, Any], shard: Shard, front_end: FrontEnd) -> Item:
+    height, width = entry["size"]
+    image = StoredImage(
+        shard,
+        (height, width),
+        entry.get("whole_record"),
+        entry.get("centre_record"),
+        Window(*entry["centre"]) if "centre" in entry else None,
+        Place(entry["crs"], (*entry["transform"],), height, width) if "crs" in entry else None,
+    )
+    sound = None
+    if "sound" in entry:
+        record, frames = entry["sound_record"], entry["frames"]
+        sound = StoredSound(entry["sound"], entry["scale"], shard, record, frames, front_end)
+    mask = StoredMask(shard, entry["mask_record"]) if "mask_record" in entry else None
+    descriptions: dict[str, Any] = {name: entry.get(name) for name in DESCRIPTIONS}
+    return Item(image=image, sound=sound, mask=mask, **descriptions)
