@@ -1,0 +1,1 @@
+"""Sources → samples → views → batches. Nothing here imports JAX: it runs in data workers."""

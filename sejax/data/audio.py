@@ -1,0 +1,189 @@
+"""The audio front end: log-mel spectrograms, computed for just the frames that are asked for."""
+
+import contextlib
+import functools
+import math
+import os
+from collections.abc import Iterator
+from dataclasses import dataclass, field
+from typing import NamedTuple
+
+import librosa
+import numpy as np
+import soundfile
+
+from sejax.data import images
+from sejax.data.cache import ArrayCache
+from sejax.data.items import Sound
+from sejax.errors import BadFile, UserError
+
+AUDIO_SUFFIXES = (".wav", ".flac", ".ogg", ".oga", ".opus", ".mp3", ".aif", ".aiff")
+BLOCK = 128  # Frames computed, cached and stored together.
+DECIBELS, SOUNDINGEARTH = "db", "soundingearth"
+_SILENCE_DB = -100.0
+_LOW, _HIGH = math.exp(-1.5), math.exp(0.5)  # What pixels 0 and 255 mean in SoundingEarth.
+_MARGIN_SECONDS = 0.25  # Lets the resampler, and an MP3 decoder after a seek, settle.
+
+_blocks = ArrayCache(megabytes=64)
+
+
+@dataclass(frozen=True)
+class FrontEnd:
+    """How sound becomes the audio encoder's input. It is recorded with the weights."""
+
+    sample_rate: int = 22_050
+    n_fft: int = 2048
+    hop: int = 512
+    mels: int = 128
+    frames: int = field(default=128, compare=False)
+    scale: str = field(default=DECIBELS, compare=False)
+
+    def from_decibels(self, decibels: np.ndarray) -> np.ndarray:
+        if self.scale == DECIBELS:
+            return decibels
+        return np.clip(np.exp(decibels / 10), _LOW, _HIGH)
+
+    def window(self, sound: Sound, start: int) -> np.ndarray:
+        """`frames` frames from `start` as [mels, frames, 1], padded with silence at the end."""
+        if sound.scale not in (None, self.scale):
+            raise UserError(
+                f"{sound.path} is a SoundingEarth spectrogram image, but these weights learned "
+                "from audio files in decibels. Give the recordings themselves."
+            )
+        found = sound.frames(self, start, self.frames)
+        silence = self.from_decibels(np.array(_SILENCE_DB))
+        padded = np.full((self.mels, self.frames, 1), silence, np.float32)
+        padded[:, : found.shape[1], 0] = found
+        return padded
+
+    def random_window(self, sound: Sound, rng: np.random.Generator) -> np.ndarray:
+        spare = max(sound.frame_count(self) - self.frames, 0)
+        return self.window(sound, int(rng.integers(spare + 1)))
+
+    def spaced_windows(self, sound: Sound, count: int) -> np.ndarray:
+        """The middle window of each of `count` equal parts, as [count, mels, frames, 1]."""
+        total = sound.frame_count(self)
+        centres = (np.arange(count) + 0.5) * total / count
+        starts = np.clip(centres - self.frames / 2, 0, max(total - self.frames, 0))
+        return np.stack([self.window(sound, int(start)) for start in starts])
+
+
+@functools.cache
+def _mel_filters(front_end: FrontEnd) -> np.ndarray:
+    return librosa.filters.mel(
+        sr=front_end.sample_rate, n_fft=front_end.n_fft, n_mels=front_end.mels
+    )
+
+
+@contextlib.contextmanager
+def _open(path: str) -> Iterator[soundfile.SoundFile]:
+    try:
+        with soundfile.SoundFile(path) as file:
+            yield file
+    except soundfile.LibsndfileError as error:
+        reason = error.error_string.rstrip(".").lower() if os.path.exists(path) else "no such file"
+        raise BadFile(path, f"cannot be read as sound ({reason})") from error
+
+
+@functools.lru_cache(maxsize=65_536)
+def _length(path: str, modified: int) -> tuple[int, int]:
+    with _open(path) as file:
+        if not 0 < file.frames < 2**62:
+            raise BadFile(path, "the recording is empty or truncated")
+        # libsndfile shortens a cut-off WAV to what is there, and tells only its log.
+        for line in file.extra_info.splitlines():
+            if line.startswith("data :") and "should be" in line:
+                if int(line.split()[2]) < 2**31 - 1:  # Streamed files claim the maximum.
+                    raise BadFile(path, "the recording is truncated")
+        return file.frames, file.samplerate
+
+
+class AudioFile(NamedTuple):
+    path: str
+    scale: str | None = None
+
+    def _modified(self) -> int:
+        return os.stat(self.path).st_mtime_ns if os.path.exists(self.path) else 0
+
+    def length(self) -> tuple[int, int]:
+        """The number of samples, and their rate."""
+        return _length(self.path, self._modified())
+
+    def frame_count(self, front_end: FrontEnd) -> int:
+        samples, rate = self.length()
+        return 1 + math.ceil(samples * front_end.sample_rate / rate) // front_end.hop
+
+    def frames(self, front_end: FrontEnd, start: int, count: int) -> np.ndarray:
+        stop = min(start + count, self.frame_count(front_end))
+        blocks = [
+            _blocks.get(
+                (self.path, self._modified(), front_end, number),
+                functools.partial(self._decibels, front_end, number * BLOCK),
+                size=lambda block: block.nbytes,
+            )
+            for number in range(start // BLOCK, (stop - 1) // BLOCK + 1)
+        ]
+        offset = start % BLOCK
+        return front_end.from_decibels(np.hstack(blocks)[:, offset : offset + stop - start])
+
+    def _decibels(self, front_end: FrontEnd, start: int) -> np.ndarray:
+        """One block of frames, equal to that part of librosa's log-mel of the whole file."""
+        first = start * front_end.hop - front_end.n_fft // 2
+        count = (BLOCK - 1) * front_end.hop + front_end.n_fft
+        wave = self.samples(front_end.sample_rate, first, count)
+        stft = librosa.stft(wave, n_fft=front_end.n_fft, hop_length=front_end.hop, center=False)
+        power = _mel_filters(front_end) @ (stft.real**2 + stft.imag**2)
+        return librosa.power_to_db(power, top_db=None)
+
+    def samples(self, rate: int, first: int, count: int) -> np.ndarray:
+        """`count` mono samples at `rate` from sample `first`, with zeros beyond either end."""
+        total, native = self.length()
+        # Reading starts where a sample of each rate coincides, so no part is shifted in time.
+        period = rate // math.gcd(rate, native)
+        margin = round(_MARGIN_SECONDS * rate)
+        begin = max(first - margin, 0) // period * period
+        begin_native = begin * native // rate
+        wanted = min(math.ceil((first + count + margin) * native / rate), total) - begin_native
+        result = np.zeros(count, np.float32)
+        if wanted <= 0:
+            return result
+        with _open(self.path) as file:
+            file.seek(begin_native)
+            wave = file.read(wanted, dtype="float32", always_2d=True).mean(axis=1)
+        if len(wave) < wanted - _MARGIN_SECONDS * native or not np.isfinite(wave).all():
+            raise BadFile(self.path, "the recording is truncated or corrupt")
+        wave = librosa.resample(wave, orig_sr=native, target_sr=rate)
+        wave = wave[max(first - begin, 0) : first + count - begin]
+        lead = max(-first, 0)
+        result[lead : lead + len(wave)] = wave
+        return result
+
+
+def from_spectrogram_pixels(pixels: np.ndarray) -> np.ndarray:
+    return pixels.astype(np.float32) * ((_HIGH - _LOW) / 255) + _LOW
+
+
+class SpectrogramImage(NamedTuple):
+    """One of SoundingEarth's grey pictures, with a row per mel band and a column per frame."""
+
+    path: str
+    scale: str | None = SOUNDINGEARTH
+
+    def _pixels(self, front_end: FrontEnd) -> np.ndarray:
+        file = images.ImageFile(self.path)
+        key = self.path, AudioFile(self.path)._modified()
+        pixels = _blocks.get(key, lambda: file.read().pixels[..., 0], lambda p: p.nbytes)
+        if len(pixels) != front_end.mels:
+            raise BadFile(self.path, f"has {len(pixels)} rows, but audio.mels is {front_end.mels}")
+        return pixels
+
+    def frame_count(self, front_end: FrontEnd) -> int:
+        return self._pixels(front_end).shape[1]
+
+    def frames(self, front_end: FrontEnd, start: int, count: int) -> np.ndarray:
+        return from_spectrogram_pixels(self._pixels(front_end)[:, start : start + count])
+
+
+def open_sound(path: str) -> Sound:
+    is_picture = path.lower().endswith(images.PHOTO_SUFFIXES)
+    return SpectrogramImage(path) if is_picture else AudioFile(path)

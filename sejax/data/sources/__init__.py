@@ -1,0 +1,1 @@
+"""One file per layout. `sejax.data.opening` recognises which one a path holds."""

@@ -1,0 +1,96 @@
+"""What a method wants from each sample. Views are plain data, so they travel to workers."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Protocol
+
+import numpy as np
+
+from sejax.data.audio import FrontEnd
+from sejax.data.geometry import Framing, resize, turn
+from sejax.data.items import IGNORED, Chooser, Item, Window, whole
+from sejax.data.reader import Reader, Unusable
+from sejax.errors import BadFile
+
+Arrays = dict[str, np.ndarray]
+
+
+class Views(Protocol):
+    def __call__(self, reader: Reader, item: Item, rng: np.random.Generator) -> Arrays: ...
+
+
+@dataclass(frozen=True)
+class RandomViews:
+    """`images` [count, size, size, c], with a window of `sound` and the `label` if asked."""
+
+    framing: Framing
+    count: int = 1
+    front_end: FrontEnd | None = None
+    classes: Mapping[str, int] | None = None
+
+    def __call__(self, reader: Reader, item: Item, rng: np.random.Generator) -> Arrays:
+        region = reader.cached(item, self.framing.region_of)
+        views = {
+            "images": np.array([self.framing.random_view(region, rng) for _ in range(self.count)])
+        }
+        if self.front_end and item.sound:
+            views["sound"] = self.front_end.random_window(item.sound, rng)
+        if self.classes and item.label is not None:
+            views["label"] = np.array(self.classes[item.label], np.int32)
+        return views
+
+
+@dataclass(frozen=True)
+class FixedViews:
+    """The central `image`, and evenly spaced windows of `sound` if asked."""
+
+    framing: Framing
+    front_end: FrontEnd | None = None
+    windows: int = 2
+
+    def __call__(self, reader: Reader, item: Item, rng: np.random.Generator) -> Arrays:
+        pixels = reader.read(item, self.framing.centre_of).pixels
+        views = {"image": resize(pixels, self.framing.size, self.framing.size)}
+        if self.front_end and item.sound:
+            views["sound"] = self.front_end.spaced_windows(item.sound, self.windows)
+        return views
+
+
+@dataclass(frozen=True)
+class Patches:
+    """A random patch at the native scale as `images`, and its `mask` of indices into `codes`."""
+
+    size: int
+    codes: tuple[int, ...]
+    flip: bool = True
+
+    def __call__(self, reader: Reader, item: Item, rng: np.random.Generator) -> Arrays:
+        down, across, symmetry = rng.random(3)
+
+        def patch(height: int, width: int) -> Window:
+            rows, cols = min(self.size, height), min(self.size, width)
+            row, col = int(down * (height - rows + 1)), int(across * (width - cols + 1))
+            return Window(row, col, rows, cols)
+
+        pixels, mask = read_masked(reader, item, self.codes, patch)
+        if (mask == IGNORED).all():
+            raise Unusable("it has no labelled pixel")
+        padding = [(0, self.size - side) for side in mask.shape]
+        pixels = resize(np.pad(pixels, [*padding, (0, 0)], mode="edge"), self.size, self.size)
+        mask = np.pad(mask, padding, constant_values=IGNORED)
+        which = int(symmetry * 8) if self.flip else 0
+        return {"images": turn(pixels, which)[None], "mask": turn(mask, which)}
+
+
+def read_masked(
+    reader: Reader, item: Item, codes: tuple[int, ...], choose: Chooser = whole
+) -> tuple[np.ndarray, np.ndarray]:
+    """An item's pixels, and for each the index of its class in the sorted `codes`, or IGNORED."""
+    assert item.mask is not None
+    picture, found = reader.read(item, choose), item.mask.read(choose)
+    if found.shape != picture.pixels.shape[:2]:
+        raise BadFile(item.file, "its mask is of another size")
+    known = np.isin(found, codes)
+    if picture.missing is not None:
+        known &= ~picture.missing[..., 0]
+    return picture.pixels, np.where(known, np.searchsorted(codes, found), IGNORED).astype(np.int32)
