@@ -1,0 +1,1 @@
+"""The shipped experiment configs. A wheel installs this folder as `sejax.configs`."""

@@ -1,0 +1,121 @@
+"""What travels with the weights: each encoder's architecture and preprocessing."""
+
+import dataclasses
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any
+
+from ml_collections import ConfigDict
+
+from sejax.data.audio import FrontEnd
+from sejax.data.bands import RGB
+from sejax.data.dataset import Dataset
+from sejax.data.geometry import Framing
+from sejax.data.statistics import Standardisation
+from sejax.errors import UserError
+from sejax.models.architectures import ARCHITECTURES, Architecture
+
+
+@dataclass(frozen=True)
+class Inputs:
+    """What an encoder expects. Its network receives `(raw - mean) / std`."""
+
+    bands: tuple[int, ...]  # Counted from 1, among the `source_bands` of the training data.
+    band_names: tuple[str, ...]
+    source_bands: int
+    image_size: int
+    mean: tuple[float, ...]
+    std: tuple[float, ...]
+    centre_crop: float = 1.0  # The share of a large tile that is matched with sound.
+    front_end: FrontEnd | None = None
+
+    @classmethod
+    def of_images(cls, dataset: Dataset, size: int, statistics: Standardisation) -> "Inputs":
+        bands = dataset.bands
+        mean, std = statistics.mean, statistics.std
+        return cls(bands.chosen, bands.chosen_names, len(bands.names), size, mean, std)
+
+    @classmethod
+    def of_sound(cls, front_end: FrontEnd, statistics: Standardisation) -> "Inputs":
+        mean, std = statistics.mean, statistics.std
+        return cls((1,), ("log-mel",), 1, front_end.mels, mean, std, front_end=front_end)
+
+    @property
+    def is_rgb(self) -> bool:
+        return self.band_names == RGB
+
+    def framing(self, centred: bool = False) -> Framing:
+        share = self.centre_crop if centred else 1.0
+        return Framing(self.image_size, crop=(share, share))
+
+    def select_from(self, dataset: Dataset) -> Dataset:
+        """`dataset` with the bands that these weights learned from."""
+        found = dataset.bands
+        if found.chosen == tuple(range(1, len(found.names) + 1)):
+            if len(found) == self.source_bands:
+                return dataset.with_bands(self.bands)
+        if len(found) != len(self.bands):
+            raise UserError(
+                f"The weights take {len(self.bands)} bands ({', '.join(self.band_names)}) and "
+                f"{dataset.path} gives {len(found)} ({', '.join(found.chosen_names)}). Choose "
+                f"{len(self.bands)} with --bands, such as --bands 4,3,2 for Sentinel-2's colours."
+            )
+        return dataset
+
+
+@dataclass(frozen=True)
+class Tower:
+    """One encoder."""
+
+    arch: str
+    architecture: Architecture
+    inputs: Inputs
+
+    @classmethod
+    def named(cls, arch: str, inputs: Inputs) -> "Tower":
+        return cls(arch, ARCHITECTURES[arch], inputs)
+
+    def to_json(self) -> dict[str, Any]:
+        architecture = dataclasses.asdict(self.architecture)
+        return {"arch": self.arch, **dataclasses.asdict(self.inputs), "architecture": architecture}
+
+    @classmethod
+    def from_json(cls, content: Mapping[str, Any]) -> "Tower":
+        values = {field.name: content[field.name] for field in dataclasses.fields(Inputs)}
+        values = {key: tuple(v) if isinstance(v, list) else v for key, v in values.items()}
+        values["front_end"] = values["front_end"] and FrontEnd(**values["front_end"])
+        return cls(content["arch"], Architecture(**content["architecture"]), Inputs(**values))
+
+
+@dataclass(frozen=True)
+class Card:
+    """A model: its encoders under "image" and "audio", and what its outputs mean."""
+
+    method: str
+    towers: Mapping[str, Tower]
+    distance: str = "euclidean"  # In the shared space; or "cosine".
+    classes: tuple[str, ...] = ()
+    class_codes: tuple[int, ...] = ()  # What each class is in the label rasters.
+
+    @property
+    def image(self) -> Tower:
+        return self.towers["image"]
+
+    def to_json(self) -> dict[str, Any]:
+        return {**vars(self), "towers": {name: t.to_json() for name, t in self.towers.items()}}
+
+    @classmethod
+    def from_json(cls, content: Mapping[str, Any]) -> "Card":
+        return cls(
+            content["method"],
+            {name: Tower.from_json(tower) for name, tower in content["towers"].items()},
+            content["distance"],
+            tuple(content["classes"]),
+            tuple(content["class_codes"]),
+        )
+
+
+def training_framing(config: ConfigDict) -> Framing:
+    augment = config.augment
+    size = round(config.data.image_size * augment.view_scale)
+    return Framing(size, augment.region, tuple(augment.crop), augment.rotate, augment.flip)

@@ -1,0 +1,72 @@
+"""The keys that every method shares. docs/configuration.md explains each."""
+
+from typing import Any
+
+from ml_collections import ConfigDict
+
+
+def base_config(method: str, **loss: Any) -> ConfigDict:
+    """A config for `sejax/methods/<method>.py`, whose own settings go under `loss`.
+
+    It is locked, so that a mistyped key in a config file is an error.
+    """
+    config = {
+        "method": method,
+        "seed": 0,
+        "batch_size": 256,
+        "epochs": 100.0,
+        "steps": 0,
+        "minutes": 0.0,
+        "log_every": 20,
+        "checkpoint_every": 500,
+        "validate_every": 500,
+        "keep_checkpoints": 3,
+        "knn": False,
+        "precision": "float32",
+        "remat": False,
+        "data": {
+            "path": "",
+            "bands": "",
+            "labels": "",
+            "image_size": 192,
+            "fraction": 1.0,
+            "holdout": 0.05,
+            "max_bad": 0.01,
+            "max_nodata": 0.0,
+            "workers": -1,
+            "cache_mb": 128,
+            "synthetic": 0,
+        },
+        "model": {
+            "arch": "resnet18",
+            "audio_arch": "resnet18",
+            "embedding_dim": 128,
+            "hidden_dim": 0,
+        },
+        "optimizer": {
+            "learning_rate": 1e-3,
+            "betas": (0.9, 0.999),
+            "weight_decay": 0.0,
+            "schedule": "constant",
+            "warmup": 0.0,
+        },
+        "augment": {
+            "region": 1.0,
+            "crop": (1.0, 1.0),
+            "view_scale": 1.0,
+            "rotate": 0.0,
+            "flip": True,
+            "blur": 0.0,
+            "hue": 0.0,
+            "saturation": 0.0,
+            "value": 0.0,
+            "grey": 0.0,
+            "contrast": 0.0,
+            "brightness": 0.0,
+            "band_level": 0.0,
+            "noise": 0.0,
+        },
+        "audio": {"sample_rate": 22_050, "n_fft": 2048, "hop": 512, "mels": 128, "frames": 128},
+        "loss": loss,
+    }
+    return ConfigDict(config).lock()

@@ -1,0 +1,61 @@
+"""Refusing impossible values before any data is read."""
+
+import math
+from collections.abc import Callable
+
+from ml_collections import ConfigDict
+
+from sejax.config.loading import flatten
+from sejax.errors import UserError, check_choice
+from sejax.models.architectures import ARCHITECTURES
+
+_CHOICES = {
+    "model.arch": ARCHITECTURES,
+    "model.audio_arch": ARCHITECTURES,
+    "optimizer.schedule": ("constant", "cosine"),
+    "precision": ("float32", "bfloat16"),
+}
+# A number whose key is not listed must be zero or more.
+_RULES: dict[str, tuple[Callable[[float], bool], str]] = {
+    "more than 0": (
+        lambda x: x > 0,
+        "log_every checkpoint_every validate_every keep_checkpoints model.embedding_dim "
+        "optimizer.learning_rate audio.sample_rate audio.n_fft audio.hop audio.mels audio.frames "
+        "loss.temperature loss.queue_size",
+    ),
+    "2 or more": (lambda x: x >= 2, "batch_size"),
+    "8 or more": (lambda x: x >= 8, "data.image_size"),
+    "-1 (automatic) or more": (lambda x: x >= -1, "data.workers"),
+    "more than 0 and at most 1": (
+        lambda x: 0 < x <= 1,
+        "data.fraction augment.region augment.crop augment.view_scale",
+    ),
+    "from 0 to 1": (
+        lambda x: 0 <= x <= 1,
+        "data.max_bad data.max_nodata augment.grey augment.value loss.momentum",
+    ),
+    "at least 0 and under 1": (
+        lambda x: 0 <= x < 1,
+        "data.holdout optimizer.betas optimizer.warmup",
+    ),
+    "from 0 to 2³¹ − 1": (lambda x: 0 <= x < 2**31, "seed"),
+}
+
+
+def check_config(config: ConfigDict) -> None:
+    rules = {key: (test, text) for text, (test, keys) in _RULES.items() for key in keys.split()}
+    for key, value in flatten(config).items():
+        if key in _CHOICES:
+            check_choice(key, value, _CHOICES[key])
+        test, text = rules.get(key, (lambda x: x >= 0, "0 or more"))
+        for number in value if isinstance(value, tuple) else [value]:
+            if isinstance(number, int | float) and not (math.isfinite(number) and test(number)):
+                raise UserError(f"{key} cannot be {value}. It must be {text}.")
+    if not (config.epochs or config.steps or config.minutes):
+        raise UserError("The run has no length. Set one of epochs, steps and minutes.")
+    smallest, largest = config.augment.crop
+    if not smallest <= largest <= config.augment.region:
+        raise UserError(
+            f"augment.crop is {config.augment.crop}. Give the smaller share first, and neither "
+            f"over augment.region, which is {config.augment.region}."
+        )

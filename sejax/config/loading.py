@@ -1,0 +1,105 @@
+"""Finding a config by name or path, and applying `--config.KEY=VALUE` overrides to it."""
+
+import os
+import re
+import runpy
+from collections.abc import Mapping, Sequence
+from pathlib import Path
+from typing import Any
+
+from ml_collections import ConfigDict
+
+from sejax.errors import UserError, first_line, nearest
+
+_PACKAGE = Path(__file__).resolve().parents[1]
+# A wheel carries the configs inside the package; a checkout has them beside it.
+SHIPPED = _PACKAGE / "configs" if (_PACKAGE / "configs").is_dir() else _PACKAGE.parent / "configs"
+_PREFIX = "--config."
+_TRUTHS = {"true": True, "1": True, "yes": True, "false": False, "0": False, "no": False}
+
+
+def shipped_names(folder: Path = SHIPPED) -> list[str]:
+    return sorted(path.stem for path in folder.glob("[!_]*.py"))
+
+
+def run_file(name: str, function: str, folder: Path = SHIPPED) -> Any:
+    """Calls `function` of the Python file at `name`, or of the one so named in `folder`."""
+    path = Path(name) if os.path.isfile(name) else folder / f"{name}.py"
+    if not path.is_file():
+        names = shipped_names(folder)
+        raise UserError(
+            f"There is no config {name!r}. Did you mean {nearest(Path(name).stem, names)!r}? "
+            f"Give a .py file, or one of: {', '.join(names)}."
+        )
+    try:
+        namespace = runpy.run_path(os.fspath(path))
+        if function not in namespace:
+            raise UserError(f"{path} must define {function}().")
+        return namespace[function]()
+    except (AttributeError, KeyError, TypeError, SyntaxError, NameError, ValueError) as error:
+        hint = re.search(r"Did you mean.*?\?", str(error))
+        raise UserError(f"{path}: {first_line(error)} {hint[0] if hint else ''}") from error
+
+
+def load_config(name: str, overrides: Mapping[str, Any] | None = None) -> ConfigDict:
+    """The config in a file, or shipped under a bare name, with dotted keys overridden."""
+    config = run_file(name, "get_config")
+    override(config, overrides or {})
+    return config
+
+
+def flatten(config: ConfigDict | Mapping[str, Any]) -> dict[str, Any]:
+    flat = {}
+    for key, value in config.items():
+        if isinstance(value, ConfigDict | Mapping):
+            flat.update({f"{key}.{inner}": item for inner, item in flatten(value).items()})
+        else:
+            flat[key] = value
+    return flat
+
+
+def override(config: ConfigDict, overrides: Mapping[str, Any]) -> None:
+    current = flatten(config)
+    for key, value in overrides.items():
+        if key not in current:
+            namesakes = [known for known in current if known.split(".")[-1] == key.split(".")[-1]]
+            guess = nearest(key, namesakes or current)
+            raise UserError(f"There is no config key {key!r}. Did you mean {guess!r}?")
+        if isinstance(value, str):
+            value = _parse(key, value, current[key])
+        config.update_from_flattened_dict({key: value})
+
+
+def _parse(key: str, text: str, like: Any) -> Any:
+    """`text` as a value of the same type as `like`."""
+    try:
+        if isinstance(like, bool):
+            return _TRUTHS[text.lower()]
+        if isinstance(like, tuple):
+            words = [word for word in text.strip("()[] ").split(",") if word.strip()]
+            values = tuple(_parse(key, word.strip(), like[0]) for word in words)
+            if len(values) != len(like):
+                raise ValueError(text)
+            return values
+        if isinstance(like, int) and float(text).is_integer():
+            return int(float(text))
+        return type(like)(text)
+    except (KeyError, ValueError) as error:
+        raise UserError(
+            f"{key} cannot be {text!r}. It takes a value like its present one, {like!r}."
+        ) from error
+
+
+def split_overrides(arguments: Sequence[str]) -> tuple[dict[str, str], list[str]]:
+    """The `--config.KEY=VALUE` and `--config.KEY VALUE` among `arguments`, and the others."""
+    overrides, others, pending = {}, [], list(arguments)
+    while pending:
+        argument = pending.pop(0)
+        if not argument.startswith(_PREFIX):
+            others.append(argument)
+            continue
+        key, equals, value = argument.removeprefix(_PREFIX).partition("=")
+        if not equals:
+            value = pending.pop(0) if pending and not pending[0].startswith("--") else "true"
+        overrides[key] = value
+    return overrides, others

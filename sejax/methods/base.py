@@ -1,0 +1,106 @@
+"""What the training loop needs from a method. It never asks which one it runs."""
+
+import abc
+from collections.abc import Mapping, Sequence
+
+import flax.linen as nn
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from ml_collections import ConfigDict
+
+from sejax.card import Card, Inputs, Tower, training_framing
+from sejax.data.dataset import Dataset
+from sejax.data.items import Item
+from sejax.data.statistics import measure_pixels
+from sejax.data.views import FixedViews, RandomViews, Views
+from sejax.methods import colour
+from sejax.methods.networks import Networks, Tree
+from sejax.models.heads import pool
+from sejax.models.resnet import ResNet
+
+Batch = Mapping[str, Array]
+Metrics = dict[str, Array]
+
+
+class Method(abc.ABC):
+    """A training objective. A subclass gives `heads` and `objective`, and overrides what differs.
+
+    The backbone that is exported is the network "image", and its head is "image_head".
+    """
+
+    # Whether each item yields many different samples, so that a batch may outnumber the items.
+    resamples = False
+
+    def __init__(self, config: ConfigDict, card: Card) -> None:
+        self.config, self.card = config, card
+        self.dtype = jnp.dtype(config.precision)
+        self.modules = {name: self.backbone(tower) for name, tower in card.towers.items()}
+        self.modules |= self.heads()
+
+    @classmethod
+    def check(cls, config: ConfigDict) -> None:
+        """Refuses values of the method's own keys, before any data is read."""
+
+    @classmethod
+    def describe(cls, config: ConfigDict, dataset: Dataset) -> Card:
+        """Measures the training data, once for a run."""
+        statistics = measure_pixels(dataset, training_framing(config).region_of)
+        inputs = Inputs.of_images(dataset, config.data.image_size, statistics)
+        return Card(config.method, {"image": Tower.named(config.model.arch, inputs)})
+
+    def backbone(self, tower: Tower) -> nn.Module:
+        return ResNet(tower.architecture, self.dtype, self.config.remat)
+
+    @abc.abstractmethod
+    def heads(self) -> dict[str, nn.Module]:
+        """The networks besides the backbones. Each is called as `(*inputs, train)`."""
+
+    def views(self) -> Views:
+        return RandomViews(training_framing(self.config))
+
+    @abc.abstractmethod
+    def objective(self, nets: Networks, batch: Batch, key: Array) -> tuple[Array, Metrics]:
+        """The loss of a batch of `views`, and scalars to log beside it."""
+
+    def validation_views(self) -> Views:
+        return FixedViews(self.card.image.inputs.framing())
+
+    def outputs(self, nets: Networks, batch: Batch) -> dict[str, Array]:
+        """Vectors [n, d] for a batch of `validation_views`. All are watched for collapse."""
+        images = colour.standardise(batch["image"], self.card.image.inputs)
+        return {"features": self.features(nets, images)}
+
+    def score(self, outputs: Mapping[str, np.ndarray], items: Sequence[Item]) -> dict[str, float]:
+        """Scores of the `outputs` for all the held-out items together."""
+        return {}
+
+    def augmented(self, batch: Batch, key: Array) -> Array:
+        """The batch's `images` [n, views, h, w, c] as network input [n * views, h, w, c]."""
+        images = batch["images"].reshape(-1, *batch["images"].shape[2:])
+        return colour.augment(images, self.card.image.inputs, self.config.augment, key)
+
+    def features(self, nets: Networks, images: Array) -> Array:
+        return pool(nets("image", images))
+
+    def init(self, key: Array, batch: Batch) -> tuple[Tree, Tree]:
+        """Fresh parameters and state."""
+        nets = Networks(self.modules, {}, {}, train=True, init_key=key)
+        self.objective(nets, batch, key)
+        return nets.params, nets.state
+
+    def loss(
+        self, params: Tree, state: Tree, batch: Batch, key: Array, train: bool = True
+    ) -> tuple[Array, Metrics, Tree]:
+        """A pure function: the loss, the metrics and the new state."""
+        nets = Networks(self.modules, params, state, train)
+        loss, metrics = self.objective(nets, batch, key)
+        return loss, jax.lax.stop_gradient(metrics), nets.state
+
+
+def top1(logits: Array, targets: Array) -> Array:
+    """The share of rows whose target scores highest. A tie earns its share."""
+    is_best = logits == logits.max(axis=-1, keepdims=True)
+    hit = jnp.take_along_axis(is_best, targets[..., None], axis=-1)[..., 0]
+    return jnp.mean(hit / is_best.sum(axis=-1))

@@ -1,0 +1,59 @@
+"""Running a method's networks by name inside one pure function."""
+
+import zlib
+from collections.abc import Callable, Mapping
+from typing import Any
+
+import flax.linen as nn
+import jax
+from jax import Array
+
+Tree = dict[str, Any]
+
+
+class Networks:
+    """The networks bound to `params` and `state` for one pass. It leaves both unchanged.
+
+    `self.state` is the state after the pass: `batch_stats` by network, and the method's own
+    `memory`. Given an `init_key`, a network gets its weights when it is first called.
+    """
+
+    def __init__(
+        self,
+        modules: Mapping[str, nn.Module],
+        params: Tree,
+        state: Tree,
+        train: bool,
+        init_key: Array | None = None,
+    ) -> None:
+        self.modules, self.train, self.init_key = modules, train, init_key
+        self.params = dict(params)
+        self.state = {kind: dict(state.get(kind, {})) for kind in ("batch_stats", "memory")}
+
+    def __call__(self, name: str, *inputs: Any, frozen: bool = False, track: bool = True) -> Any:
+        """`frozen` weights get no gradient. Without `track`, running statistics stay put."""
+        module = self.modules[name]
+        if self.init_key is not None and name not in self.params:
+            key = jax.random.fold_in(self.init_key, zlib.crc32(name.encode()) >> 1)
+            output, fresh = module.init_with_output(key, *inputs, True)
+            self.params[name] = fresh["params"]
+            self.state["batch_stats"][name] = fresh.get("batch_stats", {})
+            return output
+        variables = jax.lax.stop_gradient(self.variables(name)) if frozen else self.variables(name)
+        output, updated = module.apply(variables, *inputs, self.train, mutable=["batch_stats"])
+        if track and self.init_key is None:
+            self.state["batch_stats"][name] = updated.get("batch_stats", {})
+        return output
+
+    def variables(self, name: str) -> Tree:
+        return {"params": self.params[name], "batch_stats": self.state["batch_stats"].get(name, {})}
+
+    def recall(self, name: str, initial: Callable[[], Any]) -> Any:
+        """A value that lasts from step to step, and is checkpointed."""
+        if name not in self.state["memory"]:
+            self.state["memory"][name] = initial()
+        return self.state["memory"][name]
+
+    def remember(self, name: str, value: Any) -> None:
+        if self.init_key is None:
+            self.state["memory"][name] = jax.lax.stop_gradient(value)
