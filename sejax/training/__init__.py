@@ -1,0 +1,1 @@
+"""The one training loop, with its state, step, devices, checkpoints and logs."""

@@ -1,0 +1,71 @@
+"""One mesh over every device of every host, with the batch sharded along it."""
+
+import os
+from collections.abc import Iterable, Iterator
+from typing import Any
+
+import jax
+import numpy as np
+import platformdirs
+from jax.sharding import Mesh, NamedSharding, PartitionSpec
+
+from sejax.data.pipeline import Batch
+from sejax.errors import UserError
+from sejax.processes import usable_cores
+
+
+class Devices:
+    def __init__(self, devices: list[Any] | None = None) -> None:
+        self.all = sorted(devices or jax.devices(), key=lambda d: (d.process_index, d.id))
+        mesh = Mesh(np.array(self.all), ("batch",))
+        self.replicated = NamedSharding(mesh, PartitionSpec())
+        self.sharded = NamedSharding(mesh, PartitionSpec("batch"))
+        self.host, self.hosts = jax.process_index(), jax.process_count()
+        self.is_cpu = self.all[0].platform == "cpu"
+
+    def __len__(self) -> int:
+        return len(self.all)
+
+    def check_batch(self, batch_size: int) -> None:
+        if batch_size % len(self):
+            raise UserError(
+                f"batch_size {batch_size} cannot be divided among {len(self)} devices. "
+                f"Use --config.batch_size={max(batch_size // len(self), 1) * len(self)}."
+            )
+
+    def describe(self, batch_size: int, precision: str) -> str:
+        return (
+            f"{len(self)} × {self.all[0].device_kind} on {self.hosts} host(s); batch {batch_size}, "
+            f"{batch_size // len(self)} per device; {precision}"
+        )
+
+    def workers(self, requested: int) -> int:
+        """A CPU needs its cores for the step. An accelerator needs them for loading."""
+        if requested >= 0:
+            return requested
+        return 0 if self.is_cpu else min(usable_cores() - 1, 8 * len(self) // self.hosts)
+
+    def shard(self, rows: Any) -> Any:
+        """Joins each host's `rows` into global arrays."""
+        return jax.make_array_from_process_local_data(self.sharded, rows)
+
+    def replicate(self, tree: Any) -> Any:
+        """Copies arrays that every host holds to every device."""
+        return jax.make_array_from_process_local_data(self.replicated, tree)
+
+    def prefetch(self, batches: Iterable[Batch]) -> Iterator[Batch]:
+        """Keeps one batch on its way to the devices while they work on the one before."""
+        ahead = None
+        for batch in batches:
+            ready, ahead = ahead, Batch(self.shard(batch.arrays), batch.bad)
+            if ready:
+                yield ready
+        if ahead:
+            yield ahead
+
+
+def keep_compilations() -> None:
+    """Caches compiled programs on disk, unless the user has told JAX where to."""
+    if "JAX_COMPILATION_CACHE_DIR" not in os.environ:
+        folder = platformdirs.user_cache_path("sejax") / "compiled"
+        jax.config.update("jax_compilation_cache_dir", os.fspath(folder))

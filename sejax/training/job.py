@@ -1,0 +1,23 @@
+"""Everything that one call of the training loop works on."""
+
+from dataclasses import dataclass
+
+from sejax.data.dataset import Dataset
+from sejax.methods.base import Method
+from sejax.methods.networks import Tree
+from sejax.training.devices import Devices
+from sejax.training.run_folder import RunFolder
+
+
+@dataclass(frozen=True)
+class Job:
+    """A method, its data and its folder. `start_from` holds networks that begin trained."""
+
+    method: Method
+    training: Dataset
+    held_out: Dataset
+    run: RunFolder
+    devices: Devices
+    started: float
+    start_from: Tree | None = None
+    profile: bool = False

@@ -1,0 +1,147 @@
+"""From a config to a finished run: checks first, then the data, the folder and the loop."""
+
+import contextlib
+import copy
+import os
+import time
+from collections.abc import Callable, Iterator
+from typing import Any
+
+from jax.experimental import multihost_utils
+from ml_collections import ConfigDict
+
+from sejax import console, files
+from sejax.card import Card
+from sejax.config.checks import check_config
+from sejax.data import splits, synthetic
+from sejax.data.dataset import Dataset
+from sejax.data.opening import open_data, source_paths
+from sejax.errors import UserError
+from sejax.methods import method_class
+from sejax.methods.networks import Tree
+from sejax.processes import folder_lock
+from sejax.training.devices import Devices
+from sejax.training.job import Job
+from sejax.training.loop import Loop
+from sejax.training.run_folder import SYNTHETIC, RunFolder
+
+_NO_DATA = """There is no data at {path}. Do one of these:
+  get SoundingEarth    sejax download soundingearth --out data
+  use your own         add --config.data.path=PATH, for a folder, a table or a raster
+  try synthetic data   sejax train --config demo"""
+
+
+def train_and_evaluate(
+    config: ConfigDict, workdir: files.PathLike, *, profile: bool = False
+) -> dict[str, Any]:
+    """Trains in `workdir`, or resumes there, and returns the last scores on held-out data."""
+    started, config, run = time.monotonic(), copy.deepcopy(config), RunFolder(workdir)
+    check_config(config)
+    method = method_class(config.method)
+    method.check(config)
+    _resolve_data_path(config, run)
+    with claimed(run, config) as devices:
+        if config.data.synthetic:
+            console.note("These landscapes and sounds are synthetic: they show that sejax works.")
+            if devices.host == 0:
+                synthetic.write_pairs(config.data.path, config.data.synthetic)
+            multihost_utils.sync_global_devices("synthetic")
+        dataset = open_configured(config)
+        training, held_out, name = splits.for_training(dataset, config.data.holdout, config.seed)
+        console.note(
+            f"{dataset.layout}: {len(training)} to train on, {len(held_out)} ({name}) to watch"
+        )
+        summary = fit(
+            config,
+            run,
+            devices,
+            training,
+            held_out,
+            lambda: method.describe(config, training),
+            started=started,
+            profile=profile,
+        )
+    return {**summary, "split": name} if len(held_out) else summary
+
+
+def open_configured(config: ConfigDict) -> Dataset:
+    data = config.data
+    dataset = open_data(
+        data.path,
+        bands=data.bands,
+        labels=data.labels,
+        tile_size=data.image_size,
+        fraction=data.fraction,
+        seed=config.seed,
+    )
+    for note in dataset.notes:
+        console.note(note)
+    return dataset
+
+
+def _resolve_data_path(config: ConfigDict, run: RunFolder) -> None:
+    if config.data.path:
+        config.data.synthetic = 0
+    elif config.data.synthetic:
+        config.data.path = os.fspath(run.path / SYNTHETIC / synthetic.TABLE)
+        return
+    else:
+        raise UserError("This config names no data. Add --config.data.path=PATH.")
+    paths = source_paths(config.data.path)
+    for path in paths:
+        if os.path.isabs(path) and not os.path.exists(path):
+            raise UserError(_NO_DATA.format(path=path))
+    files.check_outside(run.path, *paths)
+    config.data.path = ",".join(paths)
+
+
+@contextlib.contextmanager
+def claimed(run: RunFolder, config: ConfigDict) -> Iterator[Devices]:
+    """Holds the run's folder, once `config` suits both it and the devices."""
+    devices = Devices()
+    devices.check_batch(config.batch_size)
+    run.check_config(config)
+    with folder_lock(run.path) if devices.host == 0 else contextlib.nullcontext():
+        console.note(devices.describe(config.batch_size, config.precision))
+        yield devices
+
+
+def fit(
+    config: ConfigDict,
+    run: RunFolder,
+    devices: Devices,
+    training: Dataset,
+    held_out: Dataset,
+    describe: Callable[[], Card],
+    *,
+    started: float,
+    start_from: Tree | None = None,
+    profile: bool = False,
+) -> dict[str, Any]:
+    """Runs the loop in a claimed folder. `describe` is called only when the run is new."""
+    kind, resumes = method_class(config.method), run.has_checkpoint
+    if len(training) < (1 if kind.resamples else config.batch_size):
+        usable = len(training) // len(devices) * len(devices)
+        fix = f"Use --config.batch_size={usable}, or add data." if usable > 1 else "Add data."
+        raise UserError(
+            f"{training.path} has {len(training)} training samples, fewer than one batch of "
+            f"{config.batch_size}. {fix}"
+        )
+    if resumes:
+        run.check_data(training)
+    method = kind(config, run.card() if resumes else describe())
+    multihost_utils.sync_global_devices("checked")
+    if devices.host == 0 and resumes:
+        run.save_config(config)
+    elif devices.host == 0:
+        run.create(config, method.card, training)
+    job = Job(method, training, held_out, run, devices, started, start_from, profile)
+    position = Loop(job).run()
+    last = (run.metrics() or [{}])[-1]
+    scores = {name: value for name, value in last.items() if name.startswith("val/")}
+    return {
+        "workdir": os.fspath(run.path),
+        "step": position.step,
+        "loss": last.get("loss"),
+        **scores,
+    }

@@ -1,0 +1,105 @@
+"""The one training loop."""
+
+from collections.abc import Iterator
+
+import jax
+import numpy as np
+
+from sejax import console
+from sejax.data.pipeline import Batch, Batches
+from sejax.data.reader import Damage, Reader
+from sejax.errors import Stopped
+from sejax.training import checkpoints
+from sejax.training.checkpoints import Position
+from sejax.training.clock import Clock
+from sejax.training.job import Job
+from sejax.training.monitor import stop_requests
+from sejax.training.recorder import Recorder
+from sejax.training.step import Signals, TrainState, compile_step, initial_state
+from sejax.training.validation import Validator
+
+
+class Loop:
+    def __init__(self, job: Job) -> None:
+        self.job, self.config, self.devices = job, job.method.config, job.devices
+        data, devices = self.config.data, job.devices
+        reader = Reader(
+            job.training, job.method.card.image.inputs.mean, data.max_nodata, data.cache_mb
+        )
+        self.batches = Batches(
+            reader,
+            job.method.views(),
+            self.config.batch_size,
+            self.config.seed,
+            devices.host,
+            devices.hosts,
+        )
+        everything = len(job.training) + len(job.held_out)
+        self.damage = Damage(job.training.bad, everything, data.max_bad, "data.max_bad")
+        self.validate = Validator(job.method, self.batches, job.held_out, devices, self.damage)
+        self.key = devices.replicate(np.asarray(jax.random.PRNGKey(self.config.seed)))
+
+    def run(self) -> Position:
+        """Trains to the end, from the newest checkpoint if there is one."""
+        state, position = self._starting_point()
+        clock = Clock(self.config, len(self.job.training), self.job.started, position.seconds)
+        if clock.progress(position.step) >= 1:
+            console.note("The run is complete already.")
+            return position
+        workers = self.devices.workers(self.config.data.workers)
+        with self.batches.stream(position.step, workers) as stream:
+            position = self._train(state, position.step, clock, self.devices.prefetch(stream))
+        self.damage.summarise()
+        return position
+
+    def _starting_point(self) -> tuple[TrainState, Position]:
+        job, example = self.job, self.devices.shard(self.batches(0).arrays)
+        initialise = jax.jit(
+            lambda key, batch: initial_state(job.method, key, batch),
+            out_shardings=self.devices.replicated,
+        )
+        if job.run.has_checkpoint:
+            like = initialise.eval_shape(self.key, example)
+            state, position = checkpoints.restore(job.run.path, like)
+            console.note(f"Resuming from step {position.step}.")
+            return self.devices.replicate(state), position
+        state = initialise(self.key, example)
+        if job.start_from:
+            trained = self.devices.replicate(jax.tree.map(np.array, job.start_from))
+            state.params.update(trained["params"])
+            state.method["batch_stats"].update(trained["batch_stats"])
+        return state, Position()
+
+    def _train(
+        self, state: TrainState, step: int, clock: Clock, batches: Iterator[Batch]
+    ) -> Position:
+        update, first = compile_step(self.job.method, self.devices), step + 1
+        with stop_requests() as stop, Recorder(self.job, step, clock, self.validate) as recorder:
+            while True:
+                batch = recorder.monitor.wait_for(batches, state.step)
+                self.damage.add(batch.bad)
+                recorder.profiler.before_step(state)
+                if self.devices.is_cpu:  # Running ahead gains nothing there, and delays a stop.
+                    state.step.block_until_ready()
+                signals = self._signals(clock.progress(step), stop.is_set())
+                state, metrics, agreed = update(state, batch.arrays, self.key, signals)
+                step += 1
+                if step == first:
+                    clock.start_schedule()
+                # One host acts at once. Several act together, when they next hear from the devices.
+                if self.devices.hosts == 1:
+                    agreed = Signals(clock.progress(step), stop.is_set())
+                elif not recorder.logs_at(step):
+                    agreed = Signals(0.0, False)
+                done = step >= clock.steps if clock.steps else bool(agreed.progress >= 1)
+                recorder.after_step(step, state, metrics, done, stopping=bool(agreed.stop))
+                if done:
+                    return Position(step, clock.seconds)
+                if agreed.stop:
+                    raise Stopped(f"Stopped and saved at step {step}. The same command resumes.")
+
+    def _signals(self, progress: float, stop: bool) -> Signals:
+        local = len(self.devices) // self.devices.hosts
+        return self.devices.shard(
+            Signals(np.full(local, progress, np.float32), np.full(local, stop))
+        )

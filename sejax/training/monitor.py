@@ -1,0 +1,101 @@
+"""The progress bar, the throughput, the warning about a slow loader, and the profiler."""
+
+import contextlib
+import os
+import signal
+import threading
+import time
+from collections.abc import Iterator
+from typing import Any
+
+import jax
+
+from sejax import console
+from sejax.data.pipeline import Batch
+
+_STARVED_SHARE, _SETTLED_STEPS = 0.25, 20
+_PROFILED_STEPS = range(10, 15)
+
+
+class Monitor:
+    def __init__(self, step: int, progress: float, batch_size: int, visible: bool) -> None:
+        layout = "{desc} {percentage:3.0f}%|{bar}| {elapsed}<{remaining}{postfix}"
+        self._bar = console.progress(
+            None, "Training", total=1.0, initial=progress, bar_format=layout, disable=not visible
+        )
+        self._batch_size, self._first_step = batch_size, step
+        self._since, self._since_step = time.monotonic(), step
+        self._starved, self._warned, self._status = 0.0, False, ""
+
+    def wait_for(self, batches: Iterator[Batch], last_result: jax.Array) -> Batch:
+        """The next batch. Waiting for it costs nothing while the device has work queued."""
+        asked = time.monotonic()
+        batch = next(batches)
+        self._starved += (time.monotonic() - asked) * last_result.is_ready()
+        return batch
+
+    def advance(self, step: int, progress: float) -> None:
+        self._bar.set_postfix_str(f"step {step}{self._status}", refresh=False)
+        self._bar.update(min(progress, 1.0) - self._bar.n)
+
+    def throughput(self, step: int, loss: float) -> float:
+        """Examples a second since the last `restart`."""
+        seconds = time.monotonic() - self._since
+        rate = (step - self._since_step) * self._batch_size / seconds
+        self._status = f", loss {loss:.4f}, {rate:.0f} examples/s"
+        settled = self._since_step - self._first_step >= _SETTLED_STEPS
+        if settled and not self._warned and self._starved > _STARVED_SHARE * seconds:
+            self._warned = True
+            console.warn(
+                f"the device waits for data {self._starved / seconds:.0%} of the time. "
+                "Raise data.workers, or decode once with `sejax prepare`."
+            )
+        return rate
+
+    def restart(self, step: int) -> None:
+        self._since, self._since_step, self._starved = time.monotonic(), step, 0.0
+
+    def close(self) -> None:
+        self._bar.close()
+
+
+class Profiler:
+    """Traces a few steps of this process, once the first ones have warmed it up."""
+
+    def __init__(self, folder: os.PathLike[str] | None) -> None:
+        self._folder, self._steps, self._tracing = folder, 0, False
+
+    def before_step(self, state: Any) -> None:
+        if self._folder and (self._steps in _PROFILED_STEPS) != self._tracing:
+            jax.block_until_ready(state)
+            if self._tracing:
+                self.close()
+            else:
+                jax.profiler.start_trace(os.fspath(self._folder))
+                self._tracing = True
+        self._steps += 1
+
+    def close(self) -> None:
+        if self._tracing:
+            jax.profiler.stop_trace()
+            self._tracing = False
+
+
+@contextlib.contextmanager
+def stop_requests() -> Iterator[threading.Event]:
+    """An event that SIGTERM or Ctrl-C sets. A second Ctrl-C interrupts at once."""
+    requested = threading.Event()
+
+    def request(number: int, _: object) -> None:
+        if requested.is_set() and number == signal.SIGINT:
+            raise KeyboardInterrupt
+        requested.set()
+
+    is_main = threading.current_thread() is threading.main_thread()
+    numbers = (signal.SIGINT, signal.SIGTERM) if is_main else ()
+    previous = {number: signal.signal(number, request) for number in numbers}
+    try:
+        yield requested
+    finally:
+        for number, handler in previous.items():
+            signal.signal(number, handler)

@@ -1,0 +1,68 @@
+"""What follows a step: the log, validation and the checkpoint, each when it is due."""
+
+import contextlib
+import time
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import numpy as np
+
+from sejax.methods.base import Metrics
+from sejax.training import checkpoints
+from sejax.training.clock import Clock
+from sejax.training.job import Job
+from sejax.training.logs import Logs
+from sejax.training.monitor import Monitor, Profiler
+from sejax.training.step import TrainState
+
+
+class Recorder(contextlib.ExitStack):
+    """The only part of the loop that waits for the devices, and only at steps it records."""
+
+    def __init__(
+        self, job: Job, step: int, clock: Clock, validate: Callable[[TrainState], dict[str, float]]
+    ) -> None:
+        super().__init__()
+        self._job, self._config, self._clock, self._validate = (
+            job,
+            job.method.config,
+            clock,
+            validate,
+        )
+        is_writer = job.devices.host == 0
+        self._saver = checkpoints.Saver(job.run.path, self._config.keep_checkpoints)
+        self._logs = Logs(job.run, step) if is_writer else None
+        self.monitor = Monitor(step, clock.progress(step), self._config.batch_size, is_writer)
+        self.profiler = Profiler(job.run.path if job.profile else None)
+        self._unread_losses: list[Any] = []
+        for part in (self._saver, self._logs, self.monitor, self.profiler):
+            if part is not None:
+                self.callback(part.close)
+
+    def logs_at(self, step: int) -> bool:
+        return step == 1 or step % self._config.log_every == 0
+
+    def after_step(
+        self, step: int, state: TrainState, metrics: Metrics, done: bool, stopping: bool
+    ) -> None:
+        self.monitor.advance(step, self._clock.progress(step))
+        self._unread_losses.append(metrics["loss"])
+        validates = done or step % self._config.validate_every == 0
+        logs = validates or self.logs_at(step)
+        saves = done or stopping or step % self._config.checkpoint_every == 0
+        if logs or saves:
+            if not np.isfinite(jax.device_get(self._unread_losses)).all():
+                raise checkpoints.diverged(step)
+            self._unread_losses.clear()
+            self._saver.check()
+        if logs:  # Before the save, so that no checkpoint is ahead of the log.
+            record = {name: float(value) for name, value in jax.device_get(metrics).items()}
+            record["examples_per_s"] = self.monitor.throughput(step, record["loss"])
+            record["epoch"] = step * self._config.batch_size / len(self._job.training)
+            record |= self._validate(state) if validates else {}
+            if self._logs:
+                self._logs.write({"step": step, "time": time.time(), **record})
+            self.monitor.restart(step)
+        if saves:
+            self._saver.save(state, checkpoints.Position(step, self._clock.seconds))
