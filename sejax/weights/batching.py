@@ -1,0 +1,45 @@
+"""Running a network on any number of images, over this host's devices, with few compilations."""
+
+import functools
+import math
+from collections.abc import Callable, Hashable
+from typing import Any
+
+import jax
+import numpy as np
+from jax import Array
+
+from sejax.training.devices import Devices
+
+# A CPU is fastest while a batch's feature maps stay near its cache; an accelerator wants more.
+_PIXELS_PER_DEVICE = {True: 2**18, False: 2**23}
+
+
+@functools.cache
+def _jitted(forward: Callable[..., Array]) -> Callable[..., Array]:
+    return jax.jit(forward, static_argnums=0)
+
+
+def in_batches(
+    forward: Callable[[Any, Any, Array], Array], settings: Hashable, variables: Any
+) -> Callable[[np.ndarray], np.ndarray]:
+    """Wraps `forward(settings, variables, images)`. A short batch is padded to a power of two."""
+    devices = Devices(jax.local_devices())
+    variables = jax.device_put(variables, devices.replicated)
+
+    def run(images: np.ndarray) -> np.ndarray:
+        n, h, w, c = images.shape
+        fitting = min(max(_PIXELS_PER_DEVICE[devices.is_cpu] // (h * w), 1), 256)
+        wanted = 2 ** math.ceil(math.log2(max(n / len(devices), 1)))
+        size = len(devices) * min(2 ** int(math.log2(fitting)), wanted)
+        outputs = []
+        for first in range(0, max(n, 1), size):
+            part = images[first : first + size]
+            if len(part) < size:
+                part = np.concatenate([part, np.zeros((size - len(part), h, w, c), part.dtype)])
+            with jax.default_matmul_precision("float32"):  # So that it equals torchvision anywhere.
+                on_devices = jax.device_put(part, devices.sharded)
+                outputs.append(_jitted(forward)(settings, variables, on_devices))
+        return np.concatenate(jax.device_get(outputs))[:n]
+
+    return run

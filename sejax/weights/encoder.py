@@ -1,0 +1,143 @@
+"""Trained encoders, ready to embed."""
+
+import abc
+import functools
+import hashlib
+import math
+import os
+from collections.abc import Callable, Iterable
+from typing import Any
+
+import jax
+import numpy as np
+from jax import Array
+from jax.typing import ArrayLike
+
+from sejax.card import Card, Inputs, Tower
+from sejax.data.audio import open_sound
+from sejax.data.geometry import resize
+from sejax.data.items import Sound
+from sejax.errors import UserError
+from sejax.methods.colour import standardise
+from sejax.methods.networks import Tree
+from sejax.metrics.retrieval import for_distance
+from sejax.models.heads import Head, pool
+from sejax.models.resnet import ResNet
+from sejax.weights.batching import in_batches
+
+_MOST_WINDOWS = 16
+
+
+class Extractor(abc.ABC):
+    """Anything that turns images into features: an encoder, or a baseline."""
+
+    inputs: Inputs
+    trained_on = np.zeros(0, np.uint64)  # Hashes of the files it learned from, where known.
+
+    @abc.abstractmethod
+    def features(self, images: ArrayLike) -> np.ndarray:
+        """Raw images [n, h, w, c] → features [n, d]."""
+
+    @property
+    @abc.abstractmethod
+    def fingerprint(self) -> str:
+        """Equal for two extractors that give the same features."""
+
+    def checked(self, images: ArrayLike, inputs: Inputs | None = None) -> np.ndarray:
+        """`images` with the right bands, picked out if they have all of the training data's."""
+        images, inputs = np.asarray(images), inputs or self.inputs
+        if images.ndim != 4 or images.shape[3] not in (len(inputs.bands), inputs.source_bands):
+            raise UserError(
+                f"These weights take images as [n, height, width, {len(inputs.bands)}] with the "
+                f"bands {', '.join(inputs.band_names)}, and got {list(images.shape)}."
+            )
+        if images.shape[3] != len(inputs.bands):
+            images = images[..., np.subtract(inputs.bands, 1)]
+        return images if images.dtype.itemsize <= 2 else images.astype(np.float32, copy=False)
+
+
+def digest(*parts: Any) -> str:
+    hashed = hashlib.sha256()
+    for part in jax.tree.leaves(parts):
+        hashed.update(np.asarray(part).tobytes())
+    return hashed.hexdigest()[:16]
+
+
+class Encoder(Extractor):
+    """What `sejax.load` returns. Every method takes raw pixel values, and preprocesses them."""
+
+    def __init__(self, card: Card, variables: Tree) -> None:
+        self.card, self.variables = card, variables
+        self._primary = "image" if "image" in card.towers else "audio"
+        self._compiled: dict[tuple[str, bool], Callable[[np.ndarray], np.ndarray]] = {}
+        self.inputs = card.towers[self._primary].inputs
+
+    def features(self, images: ArrayLike) -> np.ndarray:
+        """Raw images [n, h, w, c] → pooled backbone features [n, d], at the size given."""
+        return self._run(self._primary, False, self.checked(images))
+
+    def embed_images(self, images: ArrayLike) -> np.ndarray:
+        """Raw tiles [n, h, w, c] → the space shared with sound, cropped and scaled as in training."""
+        inputs = self.tower("image").inputs
+        images, size = self.checked(images, inputs), inputs.image_size
+        centre = inputs.framing(centred=True).centre_of(*images.shape[1:3])
+        views = np.array([resize(centre.cut(image), size, size) for image in images])
+        return self.embed_views(views.reshape(-1, size, size, images.shape[3]))
+
+    def embed_audio(self, paths: Iterable[str | os.PathLike[str]]) -> np.ndarray:
+        """Recordings → the shared space, each a mean over up to 16 evenly spaced windows."""
+        paths = [paths] if isinstance(paths, str | os.PathLike) else paths
+        return np.array([self.embed_sound(open_sound(os.fspath(path))) for path in paths])
+
+    def embed_views(self, views: np.ndarray) -> np.ndarray:
+        """As `embed_images`, for views that are cropped and scaled already."""
+        return for_distance(self._run("image", True, views), self.card.distance)
+
+    def embed_sound(self, sound: Sound, shared: bool = True) -> np.ndarray:
+        front_end = self.tower("audio").inputs.front_end
+        assert front_end is not None
+        count = min(math.ceil(sound.frame_count(front_end) / front_end.frames), _MOST_WINDOWS)
+        vectors = self._run("audio", shared, front_end.spaced_windows(sound, count))
+        distance = self.card.distance if shared else "euclidean"
+        return for_distance(for_distance(vectors, distance).mean(axis=0), distance)
+
+    def tower(self, name: str) -> Tower:
+        if name not in self.card.towers:
+            raise UserError(
+                f"These weights have no {name} encoder. The folder of an audiovisual run has both."
+            )
+        return self.card.towers[name]
+
+    def network(self, name: str) -> Tree:
+        """One network's `params` and `batch_stats`."""
+        if name not in self.variables["params"]:
+            raise UserError(
+                f"These weights have no {name.replace('_', ' ')}. Use the folder of a run that "
+                "trained one, or export that with --keep-head."
+            )
+        return {kind: networks.get(name, {}) for kind, networks in self.variables.items()}
+
+    @functools.cached_property
+    def fingerprint(self) -> str:
+        inputs = self.inputs
+        return digest(self.network(self._primary), inputs.mean, inputs.std)
+
+    def _run(self, name: str, with_head: bool, raw: np.ndarray) -> np.ndarray:
+        if (name, with_head) not in self._compiled:
+            tower = self.tower(name)
+            variables = self.network(name), self.network(f"{name}_head") if with_head else None
+            self._compiled[name, with_head] = in_batches(_forward, tower, variables)
+        return self._compiled[name, with_head](raw)
+
+
+def _forward(tower: Tower, variables: tuple[Tree, Tree | None], raw: Array) -> Array:
+    backbone, head = variables
+    maps: Any = ResNet(tower.architecture).apply(backbone, standardise(raw, tower.inputs), False)
+    features = pool(maps)
+    if head is None:
+        return features
+    widths = [
+        layer["kernel"].shape[1] for _, layer in sorted(head["params"].items()) if "kernel" in layer
+    ]
+    output: Any = Head(*reversed(widths)).apply(head, features, False)
+    return output

@@ -1,0 +1,67 @@
+"""Exports: one backbone under torchvision's names, with its preprocessing in a JSON beside it."""
+
+import os
+from typing import Any
+
+from sejax import console, files
+from sejax.card import Card
+from sejax.errors import UserError
+from sejax.models.architectures import ARCHITECTURES
+from sejax.weights import names, tensor_files
+from sejax.weights.encoder import Encoder, digest
+
+_TORCHVISION = ("resnet18", "resnet34", "resnet50")
+_SEGMENTER = "segmenter"
+
+
+def export(
+    encoder: Encoder, out: files.PathLike, which: str = "image", keep_head: bool = False
+) -> dict[str, Any]:
+    files.check_suffix(out, ".pt", ".pth", ".safetensors")
+    tower, card = encoder.tower(which), encoder.card
+    tensors = names.to_torch(encoder.network(which))
+    if keep_head and _SEGMENTER in encoder.variables["params"]:
+        tensors |= names.to_torch(encoder.network(_SEGMENTER), f"{_SEGMENTER}.")
+    elif keep_head:
+        tensors |= names.to_torch(encoder.network(f"{which}_head"))
+    description = {
+        "format_version": tensor_files.FORMAT_VERSION,
+        "encoder": which,
+        **tower.to_json(),
+        "method": card.method,
+        "distance": card.distance,
+        "classes": card.classes,
+        "class_codes": card.class_codes,
+        "backbone_digest": digest(encoder.network(which)),
+    }
+    beside = tensor_files.description_path(out)
+    if os.path.exists(beside) and "backbone_digest" not in files.read_json(beside):
+        raise UserError(f"{beside} is in the way of the export's description. Change --out.")
+    with files.atomic(out) as partial:
+        tensor_files.write_tensors(partial, tensors)
+        files.write_json(beside, description)
+    is_stock = tower.arch in _TORCHVISION and tower.architecture == ARCHITECTURES[tower.arch]
+    if not is_stock:
+        console.note(f"{tower.arch} is no stock torchvision model. Load it with sejax.load_torch.")
+    return {
+        "weights": os.fspath(out),
+        "description": beside,
+        "arch": tower.arch,
+        "torchvision": is_stock,
+    }
+
+
+def read_export(path: files.PathLike, description: dict[str, Any]) -> Encoder:
+    which, tensors = description["encoder"], tensor_files.read_tensors(path)
+    parts: dict[str, names.Tensors] = {}
+    for name, array in tensors.items():
+        owner = {"fc": f"{which}_head", _SEGMENTER: _SEGMENTER}.get(name.split(".")[0], which)
+        parts.setdefault(owner, {})[name.removeprefix(f"{_SEGMENTER}.")] = array
+    networks = {owner: names.from_torch(part) for owner, part in parts.items()}
+    if digest(networks.get(which)) != description["backbone_digest"]:
+        raise UserError(
+            f"{tensor_files.description_path(path)} describes other weights than {path}. "
+            "Export them again, or remove the JSON to import them as plain torchvision weights."
+        )
+    card = Card.from_json({**description, "towers": {which: description}})
+    return Encoder(card, names.by_kind(networks))

@@ -1,0 +1,68 @@
+"""Reading and writing `.safetensors` and `.pt` files, and the JSON beside them. No JAX here."""
+
+import argparse
+import os
+from collections.abc import Iterator, Mapping
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import safetensors
+import safetensors.numpy
+
+from sejax import files
+from sejax.errors import UserError, first_line, import_extra
+
+FORMAT_VERSION = 1
+_TORCH_PURPOSE = "A .pt file, unlike a .safetensors file,"
+
+
+def description_path(path: files.PathLike) -> str:
+    return os.path.splitext(path)[0] + ".json"
+
+
+def read_description(path: files.PathLike) -> dict[str, Any] | None:
+    """What `sejax export` wrote beside `path`, or None if the weights are someone else's."""
+    beside = description_path(path)
+    content = files.read_json(beside) if os.path.exists(beside) else None
+    if not isinstance(content, dict) or "format_version" not in content:
+        return None
+    files.check_version(content, FORMAT_VERSION, beside)
+    return content
+
+
+def write_tensors(path: Path, tensors: dict[str, np.ndarray]) -> None:
+    if path.suffix.lower() == ".safetensors":
+        path.write_bytes(safetensors.numpy.save(tensors, {"format": "pt"}))
+    else:
+        torch = import_extra("torch", "torch", _TORCH_PURPOSE)
+        torch.save({name: torch.from_numpy(array) for name, array in tensors.items()}, path)
+
+
+def read_tensors(path: files.PathLike) -> dict[str, np.ndarray]:
+    """Every tensor in a file, under its dotted path through any dictionaries around it."""
+    if os.fspath(path).lower().endswith(".safetensors"):
+        import ml_dtypes  # noqa: F401  Teaches NumPy bfloat16.
+
+        try:
+            return safetensors.numpy.load_file(path)
+        except (safetensors.SafetensorError, OSError) as error:
+            raise UserError(f"Cannot read {path} as safetensors: {first_line(error)}") from error
+    torch = import_extra("torch", "torch", _TORCH_PURPOSE)
+    try:
+        with torch.serialization.safe_globals([argparse.Namespace]):
+            content = torch.load(path, map_location="cpu", weights_only=True)
+    except Exception as error:  # The unpickler raises many kinds.
+        raise UserError(
+            f"{path} is damaged, or holds pickled code, which sejax never runs. If you trust it, "
+            "load it yourself and save only its state_dict()."
+        ) from error
+
+    def walk(value: Any, name: str) -> Iterator[tuple[str, np.ndarray]]:
+        if isinstance(value, Mapping):
+            for key, inner in value.items():
+                yield from walk(inner, f"{name}.{key}" if name else str(key))
+        elif isinstance(value, torch.Tensor):
+            yield name, (value.float() if value.is_floating_point() else value).detach().numpy()
+
+    return dict(walk(content, ""))
