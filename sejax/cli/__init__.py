@@ -1,0 +1,66 @@
+"""The `sejax` command. Each command's file parses, calls the library and returns what to print.
+
+Those files import the library inside `run`, so that `--help` needs no JAX.
+"""
+
+import argparse
+import importlib
+import os
+import sys
+from collections.abc import Sequence
+
+import sejax
+from sejax import console
+from sejax.errors import RunError, Stopped, UserError
+
+COMMANDS = (
+    "train",
+    "export",
+)
+_TAKE_OVERRIDES = ("train", "inspect", "prepare", "evaluate", "study")
+_STOPPED_STATUS = 75  # EX_TEMPFAIL, so that neither a script nor a scheduler takes it as done.
+
+
+def _parser() -> argparse.ArgumentParser:
+    parser = argparse.ArgumentParser(prog="sejax", description=sejax.__doc__)
+    parser.add_argument("--version", action="version", version=f"sejax {sejax.__version__}")
+    commands = parser.add_subparsers(dest="command", required=True, metavar="COMMAND")
+    for name in COMMANDS:
+        module = importlib.import_module(f"{__name__}.{name}")
+        command = commands.add_parser(
+            name,
+            help=str(module.__doc__).splitlines()[0],
+            description=module.__doc__,
+            formatter_class=argparse.RawDescriptionHelpFormatter,
+            allow_abbrev=False,
+        )
+        module.add_arguments(command)
+        command.add_argument("--json", action="store_true", help="print one JSON object")
+        command.set_defaults(run=module.run)
+    return parser
+
+
+def main(arguments: Sequence[str] | None = None) -> int:
+    from sejax.config.loading import split_overrides
+
+    os.environ.setdefault("TF_CPP_MIN_LOG_LEVEL", "2")
+    arguments, overrides = sys.argv[1:] if arguments is None else arguments, {}
+    if arguments and arguments[0] in _TAKE_OVERRIDES:
+        overrides, arguments = split_overrides(arguments)
+    args = _parser().parse_args(arguments, argparse.Namespace(overrides=overrides))
+    try:
+        if (result := args.run(args)) is not None:
+            console.show(result, args.json)
+    except UserError as error:
+        console.note(f"error: {error}")
+        return 2
+    except (RunError, OSError) as error:
+        console.note(f"error: {error}")
+        return 1
+    except Stopped as reason:
+        console.note(str(reason))
+        return _STOPPED_STATUS
+    except KeyboardInterrupt:
+        console.note("Interrupted.")
+        return 130
+    return 0

@@ -1,0 +1,43 @@
+"""Pre-train an encoder, or resume a run.
+
+Set any key of the config with --config.KEY=VALUE:
+
+  sejax train --config av_rn18 --config.data.path=pairs.csv --config.minutes=15
+"""
+
+import argparse
+from pathlib import Path
+from typing import Any
+
+
+def add_arguments(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument("--config", required=True, help="a .py file, or a shipped config's name")
+    parser.add_argument("--workdir", help="the run's folder (default: runs/<config's name>)")
+    parser.add_argument("--profile", action="store_true", help="trace five steps for TensorBoard")
+
+
+def run(args: argparse.Namespace) -> dict[str, Any] | None:
+    from sejax.config import load_config
+    from sejax.config.checks import check_config
+
+    config = load_config(args.config, args.overrides)
+    check_config(config)
+
+    from sejax.training.devices import keep_compilations
+    from sejax.training.launch import train_and_evaluate
+
+    keep_compilations()
+    workdir = args.workdir or f"runs/{Path(args.config).stem}"
+    summary = train_and_evaluate(config, workdir, profile=args.profile)
+    return summary if args.json else _in_columns(summary)
+
+
+def _in_columns(summary: dict[str, Any]) -> dict[str, Any]:
+    """Puts scores named `val/<column>/<row>` in one table."""
+    rows: dict[str, dict[str, Any]] = {}
+    for key, value in summary.items():
+        if key.count("/") == 2:
+            _, column, name = key.split("/")
+            rows.setdefault(name, {"score": name})[column] = value
+    others = {key: value for key, value in summary.items() if key.count("/") < 2}
+    return {**others, "held-out scores": list(rows.values())}
