@@ -12,10 +12,11 @@ import pytest
 from jax import lax
 
 from sejax import ops
-from sejax.ops import toom_cook
+from sejax.ops import toom_cook, tuning
 
 # These programs run once on a few numbers, so optimising them would take most of the time.
 jit = functools.partial(jax.jit, compiler_options={"xla_backend_optimization_level": 0})
+tuned_jit = functools.partial(jax.jit, compiler_options=ops.compiler_options())
 
 
 def normal(*shape, seed=0):
@@ -117,6 +118,18 @@ def test_batch_norm_matches_its_definition(shape):
     assert_same(lambda *a: ops.batch_norm(*a, 1e-5)[0], plain, *args)
 
 
+def test_maxima_keep_nan():
+    x = normal(1, 4, 4, 2)
+    x[0, 1, 1, 0] = np.nan
+    y = tuned_jit(lambda x: ops.relu(ops.max_pool(x)))(x)
+    assert np.isnan(y[..., 0]).all() and (y[..., 1] >= 0).all()
+
+
+def test_unknown_compiler_options_are_dropped(monkeypatch):
+    monkeypatch.setitem(tuning._CPU_OPTIONS, "xla_cpu_no_such_option", True)
+    assert "xla_cpu_no_such_option" not in ops.compiler_options()
+
+
 def test_batch_norm_survives_a_large_mean():
     x = normal(16, 8, 8, 4) + 1e4
     _, _, var = jit(lambda x: ops.batch_norm(x, np.ones(4), np.zeros(4), 1e-5))(x)
@@ -150,7 +163,7 @@ def check_sharded():
     for conv, reference, x, kernel in cases:
         sharded = jax.device_put(x, jax.NamedSharding(mesh, jax.P("batch")))
         ours = jax.checkpoint(functools.partial(network, conv, ops.max_pool))
-        got = jit(with_gradients(ours))(sharded, kernel)
+        got = tuned_jit(with_gradients(ours))(sharded, kernel)
         want = jit(with_gradients(functools.partial(network, reference, lax_pool)))(x, kernel)
         for a, b in zip(got, want, strict=True):
             np.testing.assert_allclose(a, b, rtol=0, atol=2e-5 * np.abs(b).max())

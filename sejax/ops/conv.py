@@ -69,10 +69,7 @@ def conv2d(x: Array, kernel: Array, stride: int = 1, padding: int = 0, dilation:
 
     Both have the same type, float32 or narrower. Differentiable in reverse mode only.
     """
-    geometry = {"stride": stride, "padding": padding, "dilation": dilation}
     return lax.platform_dependent(
-        x,
-        kernel,
-        cpu=functools.partial(_cpu, **geometry),
-        default=functools.partial(_native, **geometry),
+        cpu=lambda: _cpu(x, kernel, stride, padding, dilation),
+        default=lambda: _native(x, kernel, stride, padding, dilation),
     )

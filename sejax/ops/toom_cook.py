@@ -28,9 +28,8 @@ def tile_matrices(tile: int, size: int) -> tuple[np.ndarray, np.ndarray, np.ndar
     """Winograd's F(tile, size): the input, kernel and output matrices, one row per product."""
     products = tile + size - 1
     if min(tile, size) == 1:
-        return np.eye(products), *(
-            np.eye(n) if n > 1 else np.ones((products, 1)) for n in (size, tile)
-        )
+        eye, ones = np.eye(products), np.ones((products, 1))
+        return (eye, eye, ones) if tile == 1 else (eye, ones, eye)
     inputs = np.linalg.inv(_evaluation(products, products)).T.round(12)
     # Fractions move to the kernel's side, so that the data meets mostly ones.
     scale = np.array([[abs(row[row != 0][0])] for row in inputs])
