@@ -15,7 +15,8 @@ def get_config() -> ConfigDict:
     config = base_config("audiovisual", name="batch_triplet", margin=1.0, temperature=0.2)
     config.data.path = "data/SoundingEarth"
     config.epochs = 300
+    config.optimizer.update(schedule="cosine", warmup=0.03)
     # Of a 1024 px tile: the central 512, and from that a square of 192 to 384.
     config.augment.update(region=0.5, crop=(0.1875, 0.375), rotate=180, flip=False)
-    config.augment.update(blur=1.0, hue=0.03, saturation=0.2, value=0.2)
+    config.augment.update(blur=0.5, hue=0.01, saturation=0.1, value=0.1)
     return config

@@ -44,7 +44,7 @@ class Framing:
     """How an image becomes a square view of `size` pixels. Shares are of its shorter side.
 
     Views come from the central `region`. An image so small that even the largest `crop` would be
-    enlarged keeps its whole extent instead, and the crops grow until the largest fills it.
+    enlarged keeps its whole extent instead: its crops run from `size` pixels to all of it.
     """
 
     size: int
@@ -54,7 +54,7 @@ class Framing:
     flip: bool = False
 
     def _is_small(self, height: int, width: int) -> bool:
-        return round(self.crop[1] * min(height, width)) < self.size
+        return self.crop[1] < 1 and round(self.crop[1] * min(height, width)) < self.size
 
     def region_of(self, height: int, width: int) -> Window:
         share = 1.0 if self._is_small(height, width) else self.region
@@ -69,10 +69,11 @@ class Framing:
 
     def random_view(self, region: Picture, rng: np.random.Generator) -> np.ndarray:
         scale, down, across, angle, symmetry = rng.random(5).tolist()
-        pixels, share = region.pixels, self.crop[0] + scale * (self.crop[1] - self.crop[0])
+        pixels, full = region.pixels, min(region.full_size)
+        least, most = self.crop[0] * full, self.crop[1] * full
         if self._is_small(*region.full_size):
-            share /= self.crop[1]
-        side = min(max(round(share * min(region.full_size)), 1), *pixels.shape[:2])
+            least, most = min(self.size, full), full
+        side = min(max(round(least + scale * (most - least)), 1), *pixels.shape[:2])
         row = int(down * (pixels.shape[0] - side + 1))
         col = int(across * (pixels.shape[1] - side + 1))
         crop = Window(row, col, side, side)
