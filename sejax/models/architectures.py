@@ -4,14 +4,18 @@ import dataclasses
 import math
 from typing import Literal
 
-EXPANSION = {"basic": 1, "bottleneck": 4}
+EXPANSION = {"basic": 1, "bottleneck": 4, "plain": 1}
+LEAK = 0.2
 
 
 @dataclasses.dataclass(frozen=True)
 class Architecture:
-    """A ResNet: a stem, then one stage for each entry of `widths`, `depths` and `strides`."""
+    """A ResNet: a stem, then one stage for each entry of `widths`, `depths` and `strides`.
 
-    block: Literal["basic", "bottleneck"]
+    A "plain" block has no shortcut: it is one convolution of the stem's size, and a leaky ReLU.
+    """
+
+    block: Literal["basic", "bottleneck", "plain"]
     stem_size: int
     stem_stride: int
     stem_width: int
@@ -19,6 +23,7 @@ class Architecture:
     widths: tuple[int, ...]
     depths: tuple[int, ...]
     strides: tuple[int, ...]
+    pooling: Literal["average", "multilayer"] = "average"
 
     def __post_init__(self) -> None:
         # JSON gives tuples back as lists, which neither hash nor compare equal to them.
@@ -33,6 +38,11 @@ class Architecture:
     def features(self) -> int:
         """Channels of the last feature map."""
         return self.widths[-1] * EXPANSION[self.block]
+
+    @property
+    def smallest_input(self) -> int:
+        """An even kernel halves a map rounding down, so it can leave nothing of a small image."""
+        return 1 if self.stem_size % 2 else self.stride
 
     @property
     def stem_reduction(self) -> int:
@@ -57,5 +67,9 @@ ARCHITECTURES = {
         "basic", 3, 1, 64, False, (64, 128, 256, 512, 512), (2, 2, 2, 2, 2), (1, 2, 2, 2, 2)
     ),
     "smallnet": Architecture("basic", 3, 2, 32, False, (48, 96, 192), (1, 1, 1), (2, 2, 2)),
+    "convnet": Architecture("plain", 3, 2, 32, False, (64, 128), (1, 1), (2, 2)),
+    "marta": Architecture(
+        "plain", 4, 2, 16, False, (32, 64, 128, 256, 512), (1,) * 5, (2,) * 5, "multilayer"
+    ),
     "tiny": Architecture("basic", 3, 2, 8, False, (8, 16), (1, 1), (2, 2)),
 }

@@ -6,15 +6,29 @@ import flax.linen as nn
 import jax.numpy as jnp
 from jax import Array
 
+from sejax.models.architectures import Architecture
 from sejax.models.layers import BatchNorm
 
 # torch.nn.Linear's initial weights.
 LINEAR_INIT = nn.initializers.variance_scaling(1 / 3, "fan_in", "uniform")
 
 
-def pool(maps: Sequence[Array]) -> Array:
-    """The last feature map's mean over space, as float32 [n, c]."""
+def pool(maps: Sequence[Array], architecture: Architecture) -> Array:
+    """A backbone's features, as float32 [n, d]: for most, the last map's mean over space."""
+    if architecture.pooling == "multilayer":
+        return multilayer_pool(maps)
     return jnp.mean(maps[-1].astype(jnp.float32), axis=(1, 2))
+
+
+def multilayer_pool(maps: Sequence[Array]) -> Array:
+    """MARTA GAN's features: the last three maps, max-pooled to the last one's size and joined."""
+    n, rows, cols, _ = maps[-1].shape
+    pooled = []
+    for x in maps[-3:]:
+        down, across = x.shape[1] // rows, x.shape[2] // cols
+        cells = x[:, : rows * down, : cols * across].reshape(n, rows, down, cols, across, -1)
+        pooled.append(cells.max(axis=(2, 4)))
+    return jnp.concatenate(pooled, axis=-1).reshape(n, -1).astype(jnp.float32)
 
 
 class Head(nn.Module):

@@ -1,6 +1,7 @@
 """ResNets that compute what torchvision's do, under the same names (`_0` stands for `.0`)."""
 
 import functools
+from typing import Any
 
 import flax.linen as nn
 import jax.numpy as jnp
@@ -8,7 +9,8 @@ from jax import Array
 from jax.typing import DTypeLike
 
 from sejax import ops
-from sejax.models.architectures import EXPANSION, Architecture
+from sejax.errors import UserError
+from sejax.models.architectures import EXPANSION, LEAK, Architecture
 from sejax.models.layers import BatchNorm, Conv
 
 
@@ -45,11 +47,24 @@ class Block(nn.Module):
         return ops.relu(x + y)
 
 
+class PlainBlock(nn.Module):
+    width: int
+    size: int
+    stride: int
+    dtype: DTypeLike
+
+    @nn.compact
+    def __call__(self, x: Array, train: bool) -> Array:
+        x = Conv(self.width, self.size, self.stride, dtype=self.dtype, name="conv1")(x)
+        return nn.leaky_relu(BatchNorm(self.dtype, name="bn1")(x, train), LEAK)
+
+
 class ResNet(nn.Module):
     """Maps images [n, h, w, c] to the feature map of each stage.
 
     `remat` recomputes each block in the backward pass, to save memory. `output_stride` turns the
-    strides that would exceed it into dilation. Neither changes the parameters.
+    strides that would exceed it into dilation. Neither changes the parameters. Plain blocks keep
+    their strides.
     """
 
     arch: Architecture
@@ -64,13 +79,18 @@ class ResNet(nn.Module):
         if limit < arch.stem_reduction:
             raise ValueError(f"output_stride must be at least {arch.stem_reduction}, not {limit}")
 
+        if min(x.shape[1:3]) < arch.smallest_input:
+            raise UserError(f"This network needs an image size of {arch.smallest_input} or more.")
+
         stem = (arch.stem_width, arch.stem_size, arch.stem_stride)
         x = Conv(*stem, dtype=self.dtype, name="conv1")(x)
         x = BatchNorm(self.dtype, name="bn1")(x, train)
         # ReLU commutes with the maximum, and costs a quarter as much after it.
-        x = ops.relu(ops.max_pool(x) if arch.stem_pool else x)
+        x, is_plain = ops.max_pool(x) if arch.stem_pool else x, arch.block == "plain"
+        x = nn.leaky_relu(x, LEAK) if is_plain else ops.relu(x)
 
-        block = nn.remat(Block, static_argnums=(2,)) if self.remat else Block
+        block: Any = PlainBlock if is_plain else Block
+        block = nn.remat(block, static_argnums=(2,)) if self.remat else block
         reduction, dilation, maps = arch.stem_reduction, 1, []
         stages = zip(arch.widths, arch.depths, arch.strides, strict=True)
         for stage, (width, depth, stage_stride) in enumerate(stages, 1):
@@ -82,6 +102,7 @@ class ResNet(nn.Module):
                     stride, dilation = 1, dilation * stride
                 reduction *= stride
                 spec = (arch.block, width, stride, entry_dilation, dilation, project, self.dtype)
-                x = block(*spec, name=f"layer{stage}_{i}")(x, train)
+                plain = (width, arch.stem_size, stage_stride if i == 0 else 1, self.dtype)
+                x = block(*(plain if is_plain else spec), name=f"layer{stage}_{i}")(x, train)
             maps.append(x)
         return maps
