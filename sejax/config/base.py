@@ -44,6 +44,7 @@ def base_config(method: str, **loss: Any) -> ConfigDict:
             "hidden_dim": 0,
         },
         "optimizer": {
+            "name": "adamw",
             "learning_rate": 1e-3,
             "betas": (0.9, 0.999),
             "weight_decay": 0.0,

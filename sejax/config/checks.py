@@ -12,6 +12,7 @@ from sejax.models.architectures import ARCHITECTURES
 _CHOICES = {
     "model.arch": ARCHITECTURES,
     "model.audio_arch": ARCHITECTURES,
+    "optimizer.name": ("adamw", "muon"),
     "optimizer.schedule": ("constant", "cosine"),
     "precision": ("float32", "bfloat16"),
 }

@@ -23,14 +23,14 @@ class Reader:
     def __init__(
         self, dataset: Dataset, fill: Sequence[float], max_nodata: float = 0.0, cache_mb: int = 0
     ) -> None:
-        self.dataset, self._fill, self._max_nodata = dataset, np.array(fill), max_nodata
+        self.dataset, self._fill, self.max_nodata = dataset, np.array(fill), max_nodata
         self._cache = ArrayCache(cache_mb)
 
     def read(self, item: Item, choose: Chooser = whole) -> Picture:
         picture = self.dataset.read(item, choose)
         if picture.missing is None:
             return picture
-        if picture.missing.all() or picture.missing.mean() > self._max_nodata:
+        if picture.missing.all() or picture.missing.mean() > self.max_nodata:
             raise Unusable("it touches nodata; data.max_nodata sets the share that is allowed")
         is_whole_number = picture.pixels.dtype.kind in "iu"
         fill = (self._fill.round() if is_whole_number else self._fill).astype(picture.pixels.dtype)
@@ -53,7 +53,7 @@ class Damage:
     def __init__(self, found: Sequence[BadFile], items: int, max_bad: float, setting: str) -> None:
         self.files: dict[str, str] = {}
         self._total = items + len(found)
-        self._max_bad, self._setting = max_bad, setting
+        self.max_bad, self._setting = max_bad, setting
         self.add(found)
 
     def add(self, errors: Sequence[BadFile]) -> None:
@@ -62,10 +62,10 @@ class Damage:
                 self.files[error.path] = error.reason
                 if len(self.files) <= _NAMED_AT_MOST:
                     console.warn(f"skipping {error}")
-        if len(self.files) > self._max_bad * self._total:
+        if len(self.files) > self.max_bad * self._total:
             raise UserError(
                 f"{len(self.files)} of {self._total} files are bad, over the limit of "
-                f"{self._max_bad:.0%}; the last is {errors[-1]}. `sejax inspect` lists them. "
+                f"{self.max_bad:.0%}; the last is {errors[-1]}. `sejax inspect` lists them. "
                 f"Mend them, or raise {self._setting}."
             )
 

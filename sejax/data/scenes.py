@@ -132,7 +132,9 @@ class TileGrid(Sequence[Item]):
     column are cut short instead of left out, so that every pixel is covered.
     """
 
-    def __init__(self, scenes: Sequence[Scene], size: int, stride: int, edges: bool = False):
+    def __init__(
+        self, scenes: Sequence[Scene], size: int, stride: int, edges: bool = False
+    ) -> None:
         self.scenes, self.size, self.stride, self.edges = scenes, size, stride, edges
         counts = (math.prod(self.shape(scene)) for scene in scenes)
         self.starts = [0, *itertools.accumulate(counts)]

@@ -53,7 +53,8 @@ class Triplets:
             if reach <= self.radius:
                 raise UserError(
                     f"{first.file} is too small for a distant tile: no two {self.size} px tiles "
-                    f"lie over {self.radius} px apart. Add scenes, or set loss.radius below {reach}."
+                    f"lie over {self.radius} px apart. Add scenes, or set loss.radius "
+                    f"below {reach}."
                 )
 
     def __call__(self, reader: Reader, item: Item, rng: np.random.Generator) -> Arrays:

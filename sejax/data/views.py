@@ -35,7 +35,9 @@ class RandomViews:
         }
         if self.front_end and item.sound:
             views["sound"] = self.front_end.random_window(item.sound, rng)
-        if self.classes and item.label is not None:
+        if self.classes:
+            if item.label not in self.classes:
+                raise Unusable("no training item has its class")
             views["label"] = np.array(self.classes[item.label], np.int32)
         return views
 

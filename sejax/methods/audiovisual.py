@@ -81,7 +81,8 @@ class Audiovisual(Method):
         return RandomViews(training_framing(self.config), front_end=self._sound.front_end)
 
     def _embed_sound(self, nets: Networks, windows: Array) -> Array:
-        return nets("audio_head", pool(nets("audio", standardise(windows, self._sound))))
+        maps = nets("audio", standardise(windows, self._sound))
+        return nets("audio_head", pool(maps, self.card.towers["audio"].architecture))
 
     def objective(self, nets: Networks, batch: Batch, key: Array) -> tuple[Array, Metrics]:
         v = nets("image_head", self.features(nets, self.augmented(batch, key)))

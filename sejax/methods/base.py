@@ -32,6 +32,8 @@ class Method(abc.ABC):
 
     # Whether each item yields many different samples, so that a batch may outnumber the items.
     resamples = False
+    # How many held-out items are scored during training. None is all of them.
+    most_held_out: int | None = 5000
 
     def __init__(self, config: ConfigDict, card: Card) -> None:
         self.config, self.card = config, card
@@ -42,6 +44,11 @@ class Method(abc.ABC):
     @classmethod
     def check(cls, config: ConfigDict) -> None:
         """Refuses values of the method's own keys, before any data is read."""
+
+    @classmethod
+    def usable(cls, dataset: Dataset) -> Dataset:
+        """The items that the method can learn from."""
+        return dataset
 
     @classmethod
     def describe(cls, config: ConfigDict, dataset: Dataset) -> Card:
@@ -81,8 +88,12 @@ class Method(abc.ABC):
         images = batch["images"].reshape(-1, *batch["images"].shape[2:])
         return colour.augment(images, self.card.image.inputs, self.config.augment, key)
 
+    def seen(self, batch: Batch, key: Array) -> Array:
+        """What the image encoder receives, as pictures for `sejax inspect --preview`."""
+        return self.augmented(batch, key)
+
     def features(self, nets: Networks, images: Array) -> Array:
-        return pool(nets("image", images))
+        return pool(nets("image", images), self.card.image.architecture)
 
     def init(self, key: Array, batch: Batch) -> tuple[Tree, Tree]:
         """Fresh parameters and state."""

@@ -18,4 +18,8 @@ def effective_rank(embeddings: np.ndarray) -> float:
 
 
 def has_collapsed(embeddings: np.ndarray) -> bool:
-    return min(embeddings.shape) >= 4 and effective_rank(embeddings) < _LOWEST_RANK
+    return (
+        embeddings.ndim == 2
+        and min(embeddings.shape) >= 4
+        and effective_rank(embeddings) < _LOWEST_RANK
+    )

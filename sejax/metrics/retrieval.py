@@ -6,7 +6,7 @@ import numpy as np
 
 RECALL_AT = (1, 5, 10, 100)
 PRECISION_AT = 10
-_EARTH_RADIUS_KM = 6371.0088
+EARTH_RADIUS_KM = 6371.0088
 _DISTANCES_AT_ONCE = 8_000_000
 
 
@@ -22,7 +22,7 @@ def great_circle_km(a: np.ndarray, b: np.ndarray) -> np.ndarray:
     a, b = np.radians(a), np.radians(b)
     halves = np.sin((a - b) / 2) ** 2
     haversine = halves[..., 0] + np.cos(a[..., 0]) * np.cos(b[..., 0]) * halves[..., 1]
-    return 2 * _EARTH_RADIUS_KM * np.arcsin(np.sqrt(np.minimum(haversine, 1)))
+    return 2 * EARTH_RADIUS_KM * np.arcsin(np.sqrt(np.minimum(haversine, 1)))
 
 
 def _rankings(queries: np.ndarray, gallery: np.ndarray) -> Iterator[tuple[np.ndarray, np.ndarray]]:

@@ -1,0 +1,20 @@
+"""The best encoder for small imagery that we know how to train in twenty minutes on two cores.
+
+    sejax train --config eurosat_fast --config.data.path=DATA
+
+Add --config.minutes=20 to fit the schedule to the clock. docs/benchmarks.md has its scores.
+"""
+
+from ml_collections import ConfigDict
+
+from sejax.config import load_config
+
+
+def get_config() -> ConfigDict:
+    config = load_config("simclr_rn18")
+    config.update(epochs=80, log_every=50, checkpoint_every=1000, validate_every=2000)
+    config.data.update(image_size=64, holdout=0, cache_mb=1024)
+    config.model.arch = "smallnet"
+    config.optimizer.update(learning_rate=4e-3, weight_decay=0.1)
+    config.augment.update(crop=(0.5, 0.5), view_scale=0.5)
+    return config

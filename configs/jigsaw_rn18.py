@@ -1,0 +1,16 @@
+"""Jigsaw puzzles of 3 × 3 patches with a ResNet-18 encoder.
+
+    sejax train --config jigsaw_rn18 --config.data.path=DATA
+
+A step costs about one ResNet-18 pass an image. docs/methods.md has the scores of short runs.
+"""
+
+from ml_collections import ConfigDict
+
+from sejax.config import base_config
+
+
+def get_config() -> ConfigDict:
+    config = base_config("jigsaw", grid=3, gap=0.15)
+    config.optimizer.update(schedule="cosine", warmup=0.03)
+    return config

@@ -1,0 +1,31 @@
+"""SimCLR, which Tao et al. call instance discrimination. Without a head it is "Contrastive"."""
+
+import flax.linen as nn
+import jax.numpy as jnp
+from jax import Array
+
+from sejax import losses
+from sejax.card import training_framing
+from sejax.data.views import RandomViews, Views
+from sejax.losses.distances import dot_products, unit
+from sejax.methods.base import Batch, Method, Metrics, top1
+from sejax.methods.networks import Networks
+from sejax.models.heads import Head
+
+
+class SimCLR(Method):
+    def heads(self) -> dict[str, nn.Module]:
+        return {"image_head": Head(self.config.model.embedding_dim, self.config.model.hidden_dim)}
+
+    def views(self) -> Views:
+        return RandomViews(training_framing(self.config), count=2)
+
+    def objective(self, nets: Networks, batch: Batch, key: Array) -> tuple[Array, Metrics]:
+        z = self.features(nets, self.augmented(batch, key))
+        z = nets("image_head", z) if self.config.loss.head else z
+        z1, z2 = z.reshape(-1, 2, z.shape[-1]).swapaxes(0, 1)
+        found = top1(dot_products(unit(z1), unit(z2)), jnp.arange(len(z1)))
+        return losses.nt_xent(z1, z2, self.config.loss.temperature), {"accuracy": found}
+
+
+METHOD = SimCLR
