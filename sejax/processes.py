@@ -6,7 +6,8 @@ import os
 import signal
 import threading
 import time
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
+from pathlib import Path
 
 from etils import epath
 
@@ -19,7 +20,7 @@ def usable_cores() -> int:
 
 
 @contextlib.contextmanager
-def folder_lock(folder: epath.Path) -> Iterator[None]:
+def folder_lock(folder: Path | epath.Path) -> Iterator[None]:
     """Creates `folder` and holds it. The kernel drops the lock however the process ends.
 
     Buckets have no such lock, so they go unguarded.
@@ -50,3 +51,24 @@ def follow_parent(parent: int) -> None:
         os._exit(1)
 
     threading.Thread(target=watch, daemon=True).start()
+
+
+@contextlib.contextmanager
+def stop_requests(also: Callable[[], None] = lambda: None) -> Iterator[threading.Event]:
+    """An event that SIGTERM or Ctrl-C sets, calling `also`. A second Ctrl-C interrupts at once."""
+    requested = threading.Event()
+
+    def request(number: int, _: object) -> None:
+        if requested.is_set() and number == signal.SIGINT:
+            raise KeyboardInterrupt
+        requested.set()
+        also()
+
+    is_main = threading.current_thread() is threading.main_thread()
+    numbers = (signal.SIGINT, signal.SIGTERM) if is_main else ()
+    previous = {number: signal.signal(number, request) for number in numbers}
+    try:
+        yield requested
+    finally:
+        for number, handler in previous.items():
+            signal.signal(number, handler)

@@ -9,11 +9,14 @@ import argparse
 from pathlib import Path
 from typing import Any
 
+from sejax.cli import arguments
+
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("--config", required=True, help="a .py file, or a shipped config's name")
     parser.add_argument("--workdir", help="the run's folder (default: runs/<config's name>)")
     parser.add_argument("--profile", action="store_true", help="trace five steps for TensorBoard")
+    arguments.add_host_options(parser)
 
 
 def run(args: argparse.Namespace) -> dict[str, Any] | None:
@@ -23,13 +26,15 @@ def run(args: argparse.Namespace) -> dict[str, Any] | None:
     config = load_config(args.config, args.overrides)
     check_config(config)
 
-    from sejax.training.devices import keep_compilations
+    from sejax.training.devices import tune_process
     from sejax.training.launch import train_and_evaluate
 
-    keep_compilations()
+    tune_process()
     workdir = args.workdir or f"runs/{Path(args.config).stem}"
-    summary = train_and_evaluate(config, workdir, profile=args.profile)
-    return summary if args.json else _in_columns(summary)
+    summary = arguments.on_hosts(
+        args, lambda: train_and_evaluate(config, workdir, profile=args.profile)
+    )
+    return summary if args.json or summary is None else _in_columns(summary)
 
 
 def _in_columns(summary: dict[str, Any]) -> dict[str, Any]:

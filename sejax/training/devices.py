@@ -1,7 +1,7 @@
 """One mesh over every device of every host, with the batch sharded along it."""
 
 import os
-from collections.abc import Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from typing import Any
 
 import jax
@@ -9,6 +9,7 @@ import numpy as np
 import platformdirs
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
+from sejax import ops
 from sejax.data.pipeline import Batch
 from sejax.errors import UserError
 from sejax.processes import usable_cores
@@ -45,6 +46,11 @@ class Devices:
             return requested
         return 0 if self.is_cpu else min(usable_cores() - 1, 8 * len(self) // self.hosts)
 
+    def compile(self, function: Callable[..., Any], **options: Any) -> Any:
+        """`jax.jit` with the platform's compiler options, and results on every device."""
+        tuned = ops.compiler_options()
+        return jax.jit(function, out_shardings=self.replicated, compiler_options=tuned, **options)
+
     def shard(self, rows: Any) -> Any:
         """Joins each host's `rows` into global arrays."""
         return jax.make_array_from_process_local_data(self.sharded, rows)
@@ -64,8 +70,12 @@ class Devices:
             yield ahead
 
 
-def keep_compilations() -> None:
-    """Caches compiled programs on disk, unless the user has told JAX where to."""
+def tune_process() -> None:
+    """What the command does for speed, and a library call leaves to its caller.
+
+    Freed memory is kept for reuse, and compiled programs are cached on disk.
+    """
+    ops.keep_freed_memory()
     if "JAX_COMPILATION_CACHE_DIR" not in os.environ:
         folder = platformdirs.user_cache_path("sejax") / "compiled"
         jax.config.update("jax_compilation_cache_dir", os.fspath(folder))

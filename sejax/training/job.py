@@ -1,5 +1,6 @@
 """Everything that one call of the training loop works on."""
 
+from collections.abc import Collection
 from dataclasses import dataclass
 
 from sejax.data.dataset import Dataset
@@ -20,4 +21,5 @@ class Job:
     devices: Devices
     started: float
     start_from: Tree | None = None
+    validate_at: Collection[int] = ()  # Steps, besides those that the config sets.
     profile: bool = False

@@ -4,7 +4,7 @@ import contextlib
 import copy
 import os
 import time
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Collection, Iterator
 from typing import Any
 
 from jax.experimental import multihost_utils
@@ -46,7 +46,7 @@ def train_and_evaluate(
             if devices.host == 0:
                 synthetic.write_pairs(config.data.path, config.data.synthetic)
             multihost_utils.sync_global_devices("synthetic")
-        dataset = open_configured(config)
+        dataset = method.usable(open_configured(config))
         training, held_out, name = splits.for_training(dataset, config.data.holdout, config.seed)
         console.note(
             f"{dataset.layout}: {len(training)} to train on, {len(held_out)} ({name}) to watch"
@@ -116,6 +116,7 @@ def fit(
     *,
     started: float,
     start_from: Tree | None = None,
+    validate_at: Collection[int] = (),
     profile: bool = False,
 ) -> dict[str, Any]:
     """Runs the loop in a claimed folder. `describe` is called only when the run is new."""
@@ -135,7 +136,7 @@ def fit(
         run.save_config(config)
     elif devices.host == 0:
         run.create(config, method.card, training)
-    job = Job(method, training, held_out, run, devices, started, start_from, profile)
+    job = Job(method, training, held_out, run, devices, started, start_from, validate_at, profile)
     position = Loop(job).run()
     last = (run.metrics() or [{}])[-1]
     scores = {name: value for name, value in last.items() if name.startswith("val/")}

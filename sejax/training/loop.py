@@ -9,11 +9,11 @@ from sejax import console
 from sejax.data.pipeline import Batch, Batches
 from sejax.data.reader import Damage, Reader
 from sejax.errors import Stopped
+from sejax.processes import stop_requests
 from sejax.training import checkpoints
 from sejax.training.checkpoints import Position
 from sejax.training.clock import Clock
 from sejax.training.job import Job
-from sejax.training.monitor import stop_requests
 from sejax.training.recorder import Recorder
 from sejax.training.step import Signals, TrainState, compile_step, initial_state
 from sejax.training.validation import Validator

@@ -1,9 +1,6 @@
 """The progress bar, the throughput, the warning about a slow loader, and the profiler."""
 
-import contextlib
 import os
-import signal
-import threading
 import time
 from collections.abc import Iterator
 from typing import Any
@@ -79,23 +76,3 @@ class Profiler:
         if self._tracing:
             jax.profiler.stop_trace()
             self._tracing = False
-
-
-@contextlib.contextmanager
-def stop_requests() -> Iterator[threading.Event]:
-    """An event that SIGTERM or Ctrl-C sets. A second Ctrl-C interrupts at once."""
-    requested = threading.Event()
-
-    def request(number: int, _: object) -> None:
-        if requested.is_set() and number == signal.SIGINT:
-            raise KeyboardInterrupt
-        requested.set()
-
-    is_main = threading.current_thread() is threading.main_thread()
-    numbers = (signal.SIGINT, signal.SIGTERM) if is_main else ()
-    previous = {number: signal.signal(number, request) for number in numbers}
-    try:
-        yield requested
-    finally:
-        for number, handler in previous.items():
-            signal.signal(number, handler)

@@ -48,7 +48,7 @@ class Recorder(contextlib.ExitStack):
     ) -> None:
         self.monitor.advance(step, self._clock.progress(step))
         self._unread_losses.append(metrics["loss"])
-        validates = done or step % self._config.validate_every == 0
+        validates = done or step % self._config.validate_every == 0 or step in self._job.validate_at
         logs = validates or self.logs_at(step)
         saves = done or stopping or step % self._config.checkpoint_every == 0
         if logs or saves:

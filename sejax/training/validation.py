@@ -23,7 +23,7 @@ from sejax.metrics.classifiers import make_classifier
 from sejax.training.devices import Devices
 from sejax.training.step import TrainState
 
-_MOST_HELD_OUT, _MOST_REFERENCES, _MOST_PRETEXT = 5000, 2000, 1024
+_MOST_REFERENCES, _MOST_PRETEXT = 2000, 1024
 
 
 class Validator:
@@ -33,9 +33,9 @@ class Validator:
         self, method: Method, batches: Batches, held_out: Dataset, devices: Devices, damage: Damage
     ) -> None:
         self._method, self._batches, self._devices, self._damage = method, batches, devices, damage
-        self._held_out = held_out.sample(_MOST_HELD_OUT)
-        self._pretext = jax.jit(self._pretext_scores, out_shardings=devices.replicated)
-        self._outputs = jax.jit(self._batch_outputs, out_shardings=devices.replicated)
+        self._held_out = held_out.sample(method.most_held_out or len(held_out))
+        self._pretext = devices.compile(self._pretext_scores)
+        self._outputs = devices.compile(self._batch_outputs)
 
     def _pretext_scores(self, state: TrainState, batch: Batch, number: Array) -> Metrics:
         key = jax.random.fold_in(jax.random.key(0), number)

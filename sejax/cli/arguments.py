@@ -1,0 +1,103 @@
+"""The arguments that commands share."""
+
+import argparse
+from collections.abc import Callable
+from typing import TYPE_CHECKING, Any
+
+if TYPE_CHECKING:
+    from sejax.weights.extraction import Extraction
+
+DATA_HELP = "a folder, table, raster, prepared store or tfds:NAME; commas join several"
+WEIGHTS_HELP = (
+    "a run folder, a .pt or .safetensors file, random:ARCH, bandstats, pca, ica or kmeans"
+)
+
+
+def _number(kind: type, test: Callable[[float], bool], expected: str) -> Callable[[str], Any]:
+    def parse(text: str) -> Any:
+        try:
+            if test(kind(text)):
+                return kind(text)
+        except ValueError:
+            pass
+        raise argparse.ArgumentTypeError(f"must be {expected}, not {text!r}")
+
+    return parse
+
+
+count = _number(int, lambda x: x > 0, "a whole number over 0")
+natural = _number(int, lambda x: x >= 0, "a whole number, 0 or more")
+share = _number(float, lambda x: 0 <= x <= 1, "from 0 to 1")
+
+
+def add_data_options(parser: argparse.ArgumentParser) -> None:
+    group = parser.add_argument_group("reading the data")
+    group.add_argument("--bands", default="", help="by number from 1 or by name: 4,3,2 or B04,B8A")
+    group.add_argument("--labels", default="", help="a scene's label raster, a folder, or band:N")
+    group.add_argument(
+        "--tile-size", type=count, help="for scenes (default: the weights' own, or 64)"
+    )
+    group.add_argument("--stride", type=count, help="between tiles (default: the tile size)")
+    group.add_argument("--fraction", type=share, default=1.0, help="of the training items to use")
+    group.add_argument("--seed", type=natural, default=0, help="for every random choice")
+
+
+def data_options(args: argparse.Namespace) -> dict[str, Any]:
+    return {
+        n: getattr(args, n) for n in ("bands", "labels", "tile_size", "stride", "fraction", "seed")
+    }
+
+
+def add_max_bad(parser: argparse._ActionsContainer) -> None:
+    parser.add_argument(
+        "--max-bad", type=share, default=0.01, help="share of files that may be bad"
+    )
+
+
+def add_extraction_options(parser: argparse.ArgumentParser) -> None:
+    add_data_options(parser)
+    group = parser.add_argument_group("applying the weights")
+    group.add_argument(
+        "--image-size", type=count, help="images are scaled to it (default: the weights')"
+    )
+    group.add_argument(
+        "--remeasure", action="store_true", help="standardise by the data's statistics"
+    )
+    group.add_argument(
+        "--max-nodata", type=share, default=0.5, help="share of an item that may be nodata"
+    )
+    add_max_bad(group)
+
+
+def add_host_options(parser: argparse.ArgumentParser) -> None:
+    group = parser.add_argument_group("several hosts (run the same command on each)")
+    group.add_argument("--coordinator", metavar="ADDRESS:PORT", help="of the host whose id is 0")
+    group.add_argument("--hosts", type=count, help="how many processes take part")
+    group.add_argument("--host-id", type=natural, help="this one's number, from 0")
+    group.add_argument(
+        "--cluster", choices=("slurm", "tpu"), help="find all three by its discovery"
+    )
+
+
+def on_hosts(args: argparse.Namespace, work: Callable[[], dict[str, Any]]) -> dict[str, Any] | None:
+    """Does `work` on every host that the arguments name. The first returns the result."""
+    import jax
+
+    from sejax.training import hosts
+
+    hosts.join(args.coordinator, args.hosts, args.host_id, args.cluster)
+    with hosts.failing_together():
+        result = work()
+    return result if jax.process_index() == 0 else None
+
+
+def open_extraction(args: argparse.Namespace) -> "Extraction":
+    from sejax.training.devices import tune_process
+    from sejax.weights.extraction import Extraction
+    from sejax.weights.loading import open_together
+
+    tune_process()
+    extractor, dataset = open_together(
+        args.weights, args.data, remeasure=args.remeasure, **data_options(args)
+    )
+    return Extraction(extractor, dataset, args.image_size, args.max_nodata, args.max_bad)
