@@ -9,6 +9,7 @@ import jax
 import numpy as np
 from jax import Array
 
+from sejax import ops
 from sejax.training.devices import Devices
 
 # A CPU is fastest while a batch's feature maps stay near its cache; an accelerator wants more.
@@ -17,7 +18,7 @@ _PIXELS_PER_DEVICE = {True: 2**18, False: 2**23}
 
 @functools.cache
 def _jitted(forward: Callable[..., Array]) -> Callable[..., Array]:
-    return jax.jit(forward, static_argnums=0)
+    return jax.jit(forward, static_argnums=0, compiler_options=ops.compiler_options())
 
 
 def in_batches(

@@ -1,6 +1,7 @@
 """Trained encoders, ready to embed."""
 
 import abc
+import dataclasses
 import functools
 import hashlib
 import math
@@ -23,6 +24,7 @@ from sejax.methods.networks import Tree
 from sejax.metrics.retrieval import for_distance
 from sejax.models.heads import Head, pool
 from sejax.models.resnet import ResNet
+from sejax.weights import segmenting
 from sejax.weights.batching import in_batches
 
 _MOST_WINDOWS = 16
@@ -77,7 +79,7 @@ class Encoder(Extractor):
         return self._run(self._primary, False, self.checked(images))
 
     def embed_images(self, images: ArrayLike) -> np.ndarray:
-        """Raw tiles [n, h, w, c] → the space shared with sound, cropped and scaled as in training."""
+        """Raw tiles [n, h, w, c] → the space shared with sound, framed as in training."""
         inputs = self.tower("image").inputs
         images, size = self.checked(images, inputs), inputs.image_size
         centre = inputs.framing(centred=True).centre_of(*images.shape[1:3])
@@ -88,6 +90,26 @@ class Encoder(Extractor):
         """Recordings → the shared space, each a mean over up to 16 evenly spaced windows."""
         paths = [paths] if isinstance(paths, str | os.PathLike) else paths
         return np.array([self.embed_sound(open_sound(os.fspath(path))) for path in paths])
+
+    def predict(self, images: ArrayLike) -> np.ndarray:
+        """Indices into `classes`: [n] from a fine-tuned model, [n, h, w] from a segmenting one."""
+        images, size = self.checked(images), self.inputs.image_size
+        if not self.classes:
+            raise UserError(
+                "These weights know no classes. Use `sejax evaluate finetune` or `segment`."
+            )
+        if self.card.class_codes:
+            return np.array([segmenting.by_windows(self._segment, image, size) for image in images])
+        return self._run("image", True, np.array([resize(x, size, size) for x in images])).argmax(1)
+
+    @property
+    def classes(self) -> tuple[str, ...]:
+        return self.card.classes
+
+    @functools.cached_property
+    def _segment(self) -> Callable[[np.ndarray], np.ndarray]:
+        variables = self.network("image"), self.network("segmenter")
+        return in_batches(segmenting.forward, self.card.image, variables)
 
     def embed_views(self, views: np.ndarray) -> np.ndarray:
         """As `embed_images`, for views that are cropped and scaled already."""
@@ -100,6 +122,12 @@ class Encoder(Extractor):
         vectors = self._run("audio", shared, front_end.spaced_windows(sound, count))
         distance = self.card.distance if shared else "euclidean"
         return for_distance(for_distance(vectors, distance).mean(axis=0), distance)
+
+    def with_inputs(self, inputs: Inputs) -> "Encoder":
+        towers = {**self.card.towers, "image": dataclasses.replace(self.card.image, inputs=inputs)}
+        changed = Encoder(dataclasses.replace(self.card, towers=towers), self.variables)
+        changed.trained_on = self.trained_on
+        return changed
 
     def tower(self, name: str) -> Tower:
         if name not in self.card.towers:
@@ -133,7 +161,7 @@ class Encoder(Extractor):
 def _forward(tower: Tower, variables: tuple[Tree, Tree | None], raw: Array) -> Array:
     backbone, head = variables
     maps: Any = ResNet(tower.architecture).apply(backbone, standardise(raw, tower.inputs), False)
-    features = pool(maps)
+    features = pool(maps, tower.architecture)
     if head is None:
         return features
     widths = [

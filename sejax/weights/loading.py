@@ -1,35 +1,128 @@
 """From a WEIGHTS argument to something that embeds."""
 
+import contextlib
+import dataclasses
 import os
+from typing import Any
 
-from sejax import files
+import numpy as np
+
+from sejax import console, files
+from sejax.card import Inputs
+from sejax.data.dataset import Dataset
+from sejax.data.opening import open_data
+from sejax.data.statistics import measure_pixels
 from sejax.errors import UserError
 from sejax.training import checkpoints
 from sejax.training.run_folder import RunFolder
-from sejax.weights import export, tensor_files
-from sejax.weights.encoder import Encoder
+from sejax.weights import baselines, export, importing, tensor_files
+from sejax.weights.encoder import Encoder, Extractor
+from sejax.weights.extraction import as_encoder
+
+_BASELINES = ("random", "bandstats", *baselines.PROJECTIONS)
+_FAR_OFF = 10  # Deviations between the data's statistics and the weights'.
 
 
-def load(weights: files.PathLike) -> Encoder:
-    """Loads a run folder's newest checkpoint, or an exported file."""
+def load(weights: files.PathLike, data: files.PathLike | None = None) -> Encoder:
+    """Loads a run folder, an export, a torchvision state dict or `random:ARCH[:SEED]`.
+
+    Weights that do not know their bands and statistics take them from `data`.
+    """
+    return as_encoder(open_weights(weights, None if data is None else open_data(data)))
+
+
+def load_own(weights: files.PathLike) -> Encoder | None:
+    """The encoder in a run folder or an export. Other weights need data to be understood."""
+    if _baseline(weights):
+        return None
     run = RunFolder(weights)
     if not run.path.exists():
         raise UserError(
-            f"There are no weights at {weights}. Give a run folder or an exported file."
+            f"There are no weights at {weights}. Give a run folder, a .pt or .safetensors file, "
+            f"random:resnet18, or one of: {', '.join(_BASELINES[1:])}."
         )
-    if run.path.is_dir():
-        if not run.exists:
-            raise UserError(
-                f"{weights} is no run folder: it has no run.json. Give a run's --workdir."
+    if not run.path.is_dir():
+        description = tensor_files.read_description(weights)
+        return export.read_export(weights, description) if description else None
+    if not run.exists:
+        raise UserError(f"{weights} is no run folder: it has no run.json. Give a run's --workdir.")
+    card = run.card()
+    if not run.has_checkpoint:
+        raise UserError(f"{weights} has no checkpoint yet. Let it reach checkpoint_every steps.")
+    encoder = Encoder(card, checkpoints.read_model(run.path))
+    encoder.trained_on = run.trained_on()
+    return encoder
+
+
+def _baseline(weights: files.PathLike) -> list[str]:
+    parts = os.fspath(weights).split(":")
+    return parts if parts[0] in _BASELINES and not os.path.exists(weights) else []
+
+
+def _training_part(dataset: Dataset) -> Dataset:
+    return dataset.split("train") if "train" in dataset.splits else dataset
+
+
+def measured_inputs(dataset: Dataset) -> Inputs:
+    return Inputs.of_images(dataset, dataset.size, measure_pixels(_training_part(dataset)))
+
+
+def open_weights(weights: files.PathLike, dataset: Dataset | None) -> Extractor:
+    if own := load_own(weights):
+        return own
+    has_images = dataset is not None and len(dataset.bands) > 0
+    measured = measured_inputs(dataset) if dataset and has_images else None
+    if not _baseline(weights):
+        return importing.import_weights(weights, measured)
+    kind, *options = _baseline(weights)
+    arch = options.pop(0) if kind == "random" and options else "resnet18"
+    if len(options) > 1 or not all(
+        option.isdigit() and (int(option) or kind == "random") for option in options
+    ):
+        raise UserError(f"Cannot read {weights!r}. Write random:ARCH:SEED, or pca:COMPONENTS.")
+    if kind == "random":
+        seed = int(options[0]) if options else 0
+        return baselines.random_encoder(arch, measured or importing.IMAGENET, seed)
+    if dataset is None or measured is None:
+        raise UserError(f"{kind} is computed from imagery, and has no weights of its own.")
+    if kind == "bandstats":
+        return baselines.BandStatistics(measured)
+    components = int(options[0]) if options else 10
+    return baselines.Projection(kind, components, measured, _training_part(dataset))
+
+
+def open_together(
+    weights: files.PathLike, data: files.PathLike, *, remeasure: bool = False, **options: Any
+) -> tuple[Extractor, Dataset]:
+    """Weights, and data in the bands that they take. `options` are `open_data`'s.
+
+    With `remeasure`, inputs are standardised with the data's statistics and not the weights'.
+    """
+    own = load_own(weights)
+    if own and not options.get("tile_size"):
+        options["tile_size"] = own.inputs.image_size
+    dataset = open_data(data, **options)
+    for note in dataset.notes:
+        console.note(note)
+    extractor = own or open_weights(weights, dataset)
+    if extractor.inputs.front_end or not len(dataset.bands):
+        return extractor, dataset
+    dataset = extractor.inputs.select_from(dataset)
+    if remeasure and isinstance(extractor, Encoder):
+        found = measured_inputs(dataset)
+        return extractor.with_inputs(
+            dataclasses.replace(extractor.inputs, mean=found.mean, std=found.std)
+        ), dataset
+    _warn_of_other_units(extractor.inputs, dataset)
+    return extractor, dataset
+
+
+def _warn_of_other_units(inputs: Inputs, dataset: Dataset) -> None:
+    with contextlib.suppress(UserError):  # A sample that is all nodata tells nothing.
+        found = measure_pixels(dataset.sample(16))
+        gap = np.abs(np.subtract(found.mean, inputs.mean)) / inputs.std
+        if np.median(gap) > _FAR_OFF or np.median(np.divide(found.std, inputs.std)) < _FAR_OFF**-2:
+            console.warn(
+                f"the data's band means ({console.as_text(found.mean)}) are far from the weights' "
+                f"({console.as_text(inputs.mean)}). If the units differ, add --remeasure."
             )
-        card = run.card()
-        if not run.has_checkpoint:
-            raise UserError(
-                f"{weights} has no checkpoint yet. Let it reach checkpoint_every steps."
-            )
-        encoder = Encoder(card, checkpoints.read_model(run.path))
-        encoder.trained_on = run.trained_on()
-        return encoder
-    if description := tensor_files.read_description(weights):
-        return export.read_export(weights, description)
-    raise UserError(f"{os.fspath(weights)} has no description beside it.")

@@ -1,0 +1,146 @@
+"""Embedding every item of a data set, in order, while threads read ahead."""
+
+import copy
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass
+
+import grain
+import numpy as np
+
+from sejax import console
+from sejax.data.dataset import Dataset
+from sejax.data.geometry import Framing, resize
+from sejax.data.items import Item
+from sejax.data.reader import Damage, Reader, Unusable
+from sejax.errors import BadFile, UserError
+from sejax.processes import usable_cores
+from sejax.weights.encoder import Encoder, Extractor
+
+_PIXELS_AT_ONCE, _MOST_AT_ONCE = 2**21, 256
+
+
+@dataclass(frozen=True)
+class Embedded:
+    """The `vectors` [n, d] of the items at `indices` in a data set."""
+
+    indices: np.ndarray
+    items: list[Item]
+    vectors: np.ndarray
+
+
+def as_encoder(extractor: Extractor) -> Encoder:
+    if not isinstance(extractor, Encoder):
+        raise UserError("This needs a network's weights, and a baseline has none.")
+    return extractor
+
+
+class Extraction:
+    """One set of weights applied to one data set, counting what it has to leave out.
+
+    `size` overrides the weights' input size. Nodata up to `max_nodata` of an item is set to the
+    band's mean.
+    """
+
+    def __init__(
+        self,
+        extractor: Extractor,
+        dataset: Dataset,
+        size: int | None = None,
+        max_nodata: float = 0.5,
+        max_bad: float = 0.01,
+    ) -> None:
+        self.extractor, self.dataset = extractor, dataset
+        self.size = size or extractor.inputs.image_size
+        self.damage = Damage(dataset.bad, len(dataset), max_bad, "--max-bad")
+        self.reader = Reader(dataset, extractor.inputs.mean, max_nodata)
+        self.on_nodata = 0
+
+    def on(self, part: Dataset) -> "Extraction":
+        """The same, for a part of the data. Bad files still count against the whole."""
+        other = copy.copy(self)
+        other.dataset = part
+        self.damage.add(part.bad)
+        return other
+
+    @property
+    def left_out(self) -> dict[str, int]:
+        return {"bad_files": len(self.damage.files), "on_nodata": self.on_nodata}
+
+    def _views(
+        self, indices: range, framing: Framing
+    ) -> tuple[list[int], np.ndarray, list[BadFile]]:
+        kept, views, bad = [], [], []
+        for index in indices:
+            try:
+                picture = self.reader.read(self.dataset.items[index], framing.centre_of)
+            except BadFile as error:
+                bad.append(error)
+            except Unusable:
+                continue
+            else:
+                kept.append(index)
+                views.append(resize(picture.pixels, framing.size, framing.size))
+        return kept, np.array(views), bad
+
+    def images(self, shared: bool = False) -> Iterator[Embedded]:
+        """Backbone features of whole images, or with `shared`, the space shared with sound."""
+        extractor = self.extractor
+        if extractor.inputs.front_end:
+            raise UserError("These weights hold only an audio encoder. Add --encoder audio.")
+        framing = extractor.inputs.framing(centred=True) if shared else Framing(self.size)
+        embed = as_encoder(extractor).embed_views if shared else extractor.features
+        return self.apply(embed, framing)
+
+    def apply(
+        self, embed: Callable[[np.ndarray], np.ndarray], framing: Framing
+    ) -> Iterator[Embedded]:
+        """`embed` of every item's view."""
+        total = len(self.dataset)
+        step = min(2 ** int(np.log2(max(_PIXELS_AT_ONCE // framing.size**2, 1))), _MOST_AT_ONCE)
+        chunks = [range(first, min(first + step, total)) for first in range(0, total, step)]
+        threads = min(max(usable_cores() - 1, 1), 16)
+        read = grain.MapDataset.source(chunks).map(lambda chunk: self._views(chunk, framing))
+        ahead = read.to_iter_dataset(grain.ReadOptions(threads, prefetch_buffer_size=threads + 1))
+        with console.progress(None, "Embedding", total=total) as bar:
+            for chunk, (kept, views, bad) in zip(chunks, ahead, strict=True):
+                self.damage.add(bad)
+                self.on_nodata += len(chunk) - len(kept) - len(bad)
+                if kept:
+                    yield Embedded(
+                        np.array(kept), [self.dataset.items[i] for i in kept], embed(views)
+                    )
+                bar.update(len(chunk))
+
+    def sounds(self, shared: bool = False) -> Iterator[Embedded]:
+        """Each item's sound. A recording that many items share is embedded once."""
+        encoder = as_encoder(self.extractor)
+        known: dict[str, np.ndarray] = {}
+        for index, item in enumerate(console.progress(self.dataset.items, "Embedding sound")):
+            if item.sound is None:
+                raise UserError(f"{item.file} has no sound. Give a table with an 'audio' column.")
+            try:
+                if item.sound.path not in known:
+                    known[item.sound.path] = encoder.embed_sound(item.sound, shared)
+            except BadFile as error:
+                self.damage.add([error])
+            else:
+                yield Embedded(np.array([index]), [item], known[item.sound.path][None])
+
+    def gather(self, parts: Iterator[Embedded]) -> Embedded:
+        found = list(parts)
+        if not found:
+            raise UserError(f"Nothing in {self.dataset.path} could be embedded: {self.left_out}.")
+        return Embedded(
+            np.concatenate([part.indices for part in found]),
+            [item for part in found for item in part.items],
+            np.concatenate([part.vectors for part in found]),
+        )
+
+    def pairs(self) -> tuple[Embedded, np.ndarray]:
+        """Images in the shared space, and their sounds, for the items where both can be read."""
+        sounds, images = self.gather(self.sounds(True)), self.gather(self.images(True))
+        indices, of_images, of_sounds = np.intersect1d(
+            images.indices, sounds.indices, return_indices=True
+        )
+        items = [images.items[row] for row in of_images]
+        return Embedded(indices, items, images.vectors[of_images]), sounds.vectors[of_sounds]

@@ -1,0 +1,26 @@
+"""`sejax.load_torch`: any export as a PyTorch module, for networks that torchvision lacks."""
+
+from typing import Any
+
+from sejax import files
+from sejax.errors import UserError, import_extra
+from sejax.models.architectures import Architecture
+from sejax.weights import tensor_files
+
+
+def load_torch(path: files.PathLike) -> Any:
+    """The backbone in eval mode. It maps `(raw - mean) / std` [n, c, h, w] to features [n, d].
+
+    `mean` and `std` are in the JSON beside `path`. This imports no JAX.
+    """
+    torch = import_extra("torch", "torch", "load_torch")
+    from sejax.weights.torch_backbone import Backbone
+
+    description = tensor_files.read_description(path)
+    if description is None:
+        raise UserError(f"{path} has no description beside it. Write both with `sejax export`.")
+    model = Backbone(Architecture(**description["architecture"]), len(description["bands"]))
+    tensors = tensor_files.read_tensors(path).items()
+    heads = ("fc.", "segmenter.")
+    model.load_state_dict({k: torch.tensor(v) for k, v in tensors if not k.startswith(heads)})
+    return model.eval()
