@@ -1,0 +1,1 @@
+"""Putting data and encoders to work: inspect, embed, search, map, report, pair and download."""
