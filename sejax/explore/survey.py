@@ -1,0 +1,160 @@
+"""Reading all of a data set to say what it holds, and what is wrong with it."""
+
+import functools
+from collections import Counter
+from concurrent.futures import ThreadPoolExecutor
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+
+from sejax import console
+from sejax.data.audio import AudioFile, FrontEnd
+from sejax.data.dataset import Dataset
+from sejax.data.items import IGNORED, Item, Picture, Sound
+from sejax.data.statistics import Moments
+from sejax.errors import BadFile
+from sejax.explore import geography
+from sejax.processes import usable_cores
+
+_CHUNK = 16
+_SILENCE = 1e-4  # -80 dB of full scale.
+
+
+@functools.lru_cache(maxsize=4096)
+def listen(sound: Sound) -> tuple[float, bool]:
+    """A recording's seconds, and whether it is silent. It decodes the end, and up to any sound."""
+    if not isinstance(sound, AudioFile):
+        front_end = getattr(sound, "front_end", FrontEnd())
+        return sound.frame_count(front_end) * front_end.hop / front_end.sample_rate, False
+    total, rate = sound.length()
+    sound.samples(rate, max(total - rate // 10, 0), rate // 10)
+    seconds = (sound.samples(rate, first, rate) for first in range(0, total, rate))
+    return total / rate, all(np.abs(second).max() < _SILENCE for second in seconds)
+
+
+@dataclass
+class Survey:
+    dataset: Dataset
+    moments: Moments
+    read: int = 0
+    on_nodata: int = 0
+    problems: dict[str, str] = field(default_factory=dict)
+    sizes: Counter[str] = field(default_factory=Counter)
+    mask_pixels: Counter[str] = field(default_factory=Counter)
+    durations: dict[str, float] = field(default_factory=dict)
+    positions: list[tuple[float, float]] = field(default_factory=list)  # Latitude, longitude.
+    outline: list[np.ndarray] = field(default_factory=list)  # The same, of scenes' corners.
+
+    def look(
+        self, item: Item
+    ) -> tuple[Picture | None, np.ndarray | None, tuple[float, bool] | None, list[BadFile]]:
+        """Reads one item. It changes nothing, so threads can share it."""
+        readers: list[Any] = [
+            len(self.dataset.bands) and functools.partial(self.dataset.read, item),
+            item.mask and item.mask.read,
+            item.sound and functools.partial(listen, item.sound),
+        ]
+        found, bad = [], []
+        for reader in readers:
+            try:
+                found.append(reader() if reader else None)
+            except BadFile as error:
+                found.append(None)
+                bad.append(error)
+        return found[0], found[1], found[2], bad
+
+    def add(
+        self,
+        item: Item,
+        picture: Picture | None,
+        mask: np.ndarray | None,
+        heard: tuple[float, bool] | None,
+        bad: list[BadFile],
+    ) -> None:
+        self.read += 1
+        self.problems |= {error.path: error.reason for error in bad}
+        if picture:
+            self.moments.add(picture)
+            self.sizes["{1}×{0}".format(*picture.full_size)] += 1
+            self.on_nodata += picture.missing is not None
+        if mask is not None:
+            codes, counts = np.unique(mask[mask != IGNORED], return_counts=True)
+            self.mask_pixels.update(
+                dict(
+                    zip(map(self.dataset.class_name, codes.tolist()), counts.tolist(), strict=True)
+                )
+            )
+            if picture and mask.shape != picture.full_size:
+                self.problems[item.file] = "its mask is of another size"
+        if heard and item.sound:
+            self.durations[item.sound.path] = heard[0]
+            if heard[1]:
+                self.problems[item.sound.path] = "silent; it is used all the same"
+        corners = geography.footprint(item.image.place()) if picture else None
+        latitude, longitude = geography.position(item, corners)
+        if latitude is not None and longitude is not None:
+            self.positions.append((latitude, longitude))
+
+    def summary(self) -> dict[str, Any]:
+        dataset, moments, bands = self.dataset, self.moments, self.dataset.bands
+        labels = Counter(item.label for item in dataset.items if item.label is not None)
+        seconds = np.array(list(self.durations.values()))
+        points = np.vstack([np.reshape(self.positions, (-1, 2)), *self.outline])
+        result: dict[str, Any] = {
+            "data": dataset.path,
+            "layout": dataset.layout,
+            "items": len(dataset),
+            "items_read": self.read,
+            "scenes": len(dataset.scenes) or None,
+            "splits": {name: len(indices) for name, indices in dataset.splits.items()},
+            "classes": dict(sorted(labels.items())),
+            "mask_pixels": dict(self.mask_pixels.most_common()),
+            "sizes": dict(self.sizes.most_common(8)),
+            "dtype": bands.dtype if len(bands) else None,
+            "items_on_nodata": self.on_nodata,
+            "notes": list(dataset.notes),
+        }
+        if len(seconds):
+            spread = {
+                "shortest_s": seconds.min(),
+                "median_s": np.median(seconds),
+                "longest_s": seconds.max(),
+            }
+            result["audio"] = {"recordings": len(seconds), **spread, "hours": seconds.sum() / 3600}
+        if len(points):
+            (south, west), (north, east) = points.min(axis=0), points.max(axis=0)
+            result["extent"] = {"west": west, "south": south, "east": east, "north": north}
+        columns = (
+            bands.chosen,
+            bands.chosen_names,
+            moments.minimum,
+            moments.maximum,
+            moments.mean,
+            moments.std,
+        )
+        keys = "band", "name", "min", "max", "mean", "std"
+        result["bands"] = [dict(zip(keys, row, strict=True)) for row in zip(*columns, strict=True)]
+        result["problems"] = [{"file": k, "problem": v} for k, v in sorted(self.problems.items())]
+        return result
+
+
+def survey(dataset: Dataset, limit: int | None = None) -> Survey:
+    """Reads every item, or a seeded sample of `limit`."""
+    found = Survey(dataset, Moments(len(dataset.bands)))
+    found.problems |= {error.path: error.reason for error in dataset.bad}
+    scenes = (geography.footprint(scene.place()) for scene in dataset.scenes)
+    found.outline += [corners[:, ::-1] for corners in scenes if corners is not None]
+    items = dataset.sample(limit or len(dataset)).items
+    with (
+        ThreadPoolExecutor(usable_cores()) as pool,
+        console.progress(None, "Reading", total=len(items)) as bar,
+    ):
+        for first in range(0, len(items), _CHUNK):
+            chunk = [items[index] for index in range(first, min(first + _CHUNK, len(items)))]
+            for item, looked in zip(chunk, pool.map(found.look, chunk), strict=True):
+                found.add(item, *looked)
+            bar.update(len(chunk))
+    if len(dataset.bands) and not found.moments.count:
+        found.problems[dataset.path] = "no valid pixel was found"
+    return found
