@@ -1,0 +1,1 @@
+"""The shipped studies. `sejax study NAME --dry-run` lists what one needs."""

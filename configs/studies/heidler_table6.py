@@ -1,0 +1,30 @@
+"""Heidler et al. (2021), Table VI: audiovisual scene classification on ADVANCE."""
+
+from sejax.config import papers
+from sejax.config.study import Column, Run, Study
+
+PUBLISHED = {
+    "sound, ResNet-18": (37.91, 38.36, 37.69),
+    "image, ResNet-18": (87.09, 87.07, 86.92),
+    "both, ResNet-18": (89.59, 89.52, 89.50),
+    "sound, ResNet-50": (39.13, 39.96, 39.01),
+    "image, ResNet-50": (83.97, 83.88, 83.84),
+    "both, ResNet-50": (88.90, 88.85, 88.83),
+}
+
+
+def get_study() -> Study:
+    cells = {
+        f"{given}, ResNet-{depth}": {
+            score: (
+                Run(f"av_rn{depth}", "soundingearth"),
+                Column("av-scene", "advance", score=f"{given}.{score}"),
+            )
+            for score in ("precision", "recall", "f1")
+        }
+        for depth in (18, 50)
+        for given in ("sound", "image", "both")
+    }
+    return Study(
+        "Heidler et al., Table VI", papers.paths("soundingearth", "advance"), cells, PUBLISHED
+    )

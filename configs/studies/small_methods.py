@@ -1,0 +1,30 @@
+"""Tao's three pretext tasks and the other image-only methods, scaled down for a laptop."""
+
+from sejax.config.study import Column, Run, Study, Weights
+
+SMALL = {"data.image_size": 64, "batch_size": 64, "minutes": 1.5, "validate_every": 1_000_000}
+NET = {**SMALL, "model.arch": "smallnet", "optimizer.learning_rate": 3e-3}
+HALF_VIEWS = {**NET, "augment.crop": (0.5, 0.5), "augment.view_scale": 0.5}
+
+
+def get_study() -> Study:
+    rows: dict[str, Weights] = {
+        "Inpainting": Run("inpainting_rn18", "eurosat", HALF_VIEWS),
+        "Jigsaw": Run("jigsaw_rn18", "eurosat", NET),
+        "Instance discrimination": Run("simclr_rn18", "eurosat", HALF_VIEWS),
+        "Contrastive": Run("contrastive_rn18", "eurosat", HALF_VIEWS),
+        "MoCo": Run("moco_rn18", "eurosat", HALF_VIEWS),
+        "Tile2Vec": Run("tile2vec", "eurosat", {**NET, "data.image_size": 32}),
+        "Autoencoder": Run("autoencoder", "eurosat", {**SMALL, "data.image_size": 32}),
+        "MARTA GAN": Run("marta_gan", "eurosat", SMALL),
+        "Random smallnet": "random:smallnet",
+        "Band statistics": "bandstats",
+    }
+    whole = ("--image-size", "64")
+    columns = {
+        "kNN": Column("knn", "eurosat", whole),
+        "5-shot": Column("fewshot", "eurosat", whole),
+    }
+    return Study(
+        "Image-only methods, scaled down", {"eurosat": "data/EuroSAT"}, Study.grid(rows, columns)
+    )

@@ -1,0 +1,27 @@
+"""Tao et al. (2020), Table IV: the amount of unlabelled data, and mixed sources, in RGB."""
+
+from sejax.config.papers import TAO_DATA, paths, tao_column, tao_run
+from sejax.config.study import Study
+
+PUBLISHED = {
+    "10%": (57.06, 46.88, 39.79),
+    "50%": (69.12, 63.80, 68.52),
+    "100%": (76.10, 76.80, 80.63),
+    "AID and NR": (72.30, 84.20, 81.13),
+    "AID, NR and EuroSAT": (67.69, 78.60, 75.25),
+}
+MIXES = {"AID and NR": "aid+resisc45", "AID, NR and EuroSAT": "aid+resisc45+eurosat_rgb"}
+
+
+def get_study() -> Study:
+    data = {**TAO_DATA, "EuroSAT": "eurosat_rgb"}
+    columns = {name: tao_column(target) for name, target in data.items()}
+    amounts = {
+        f"{share:.0%}": {
+            name: (tao_run("idssl_rn50", data[name], fraction=share), columns[name])
+            for name in data
+        }
+        for share in (0.1, 0.5, 1.0)
+    }
+    mixes = Study.grid({row: tao_run("idssl_rn50", mix) for row, mix in MIXES.items()}, columns)
+    return Study("Tao et al., Table IV", paths(*data.values()), {**amounts, **mixes}, PUBLISHED)
