@@ -1,0 +1,98 @@
+"""Score weights on labelled data by one of the papers' protocols.
+
+finetune and segment train, so they also take --config.KEY=VALUE, and resume when run again.
+"""
+
+import argparse
+import dataclasses
+import importlib
+from typing import Any
+
+from sejax.cli import arguments
+from sejax.errors import UserError
+from sejax.metrics.classifiers import CLASSIFIERS
+
+_FROZEN = ("knn", "linear", "fewshot", "forest")
+_TRAINED = ("finetune", "segment")
+_MODULES = {
+    **dict.fromkeys(_FROZEN, "frozen"),
+    **{task: task.replace("-", "_") for task in (*_TRAINED, "av-scene", "retrieval")},
+}
+_ONLY_FOR = {
+    "shots": (*_FROZEN, "finetune"),
+    "count": (*_FROZEN, "finetune"),
+    "trials": (*_FROZEN, "av-scene"),
+    "classifier": _FROZEN,
+    "workdir": _TRAINED,
+    "overrides": _TRAINED,
+    "masks": ("segment",),
+    "confusion": (*_FROZEN, *_TRAINED, "av-scene"),
+    "per_class": (*_FROZEN, *_TRAINED, "av-scene"),
+}
+
+
+def add_arguments(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument("task", choices=_MODULES, metavar="TASK", help=" ".join(_MODULES))
+    parser.add_argument("weights", metavar="WEIGHTS", help=arguments.WEIGHTS_HELP)
+    parser.add_argument("--data", required=True, help=arguments.DATA_HELP)
+    budget = parser.add_mutually_exclusive_group()
+    budget.add_argument(
+        "--shots", type=arguments.count, help="training labels a class (fewshot: 5)"
+    )
+    budget.add_argument(
+        "--count", type=arguments.count, help="training labels in all (forest: 1000)"
+    )
+    parser.add_argument("--trials", type=arguments.count, help="seeded draws of those labels (10)")
+    parser.add_argument("--classifier", choices=CLASSIFIERS, help="in place of the task's own")
+    parser.add_argument("--neighbours", type=arguments.count, default=5, help="for knn (5)")
+    parser.add_argument(
+        "--test-share", type=arguments.share, default=0.5, help="if DATA has no splits"
+    )
+    parser.add_argument("--workdir", help="where finetune and segment keep their model")
+    parser.add_argument("--per-class", action="store_true", help="add each class's scores")
+    parser.add_argument(
+        "--confusion", metavar="FILE", help="write the confusion matrix: .png or .csv"
+    )
+    parser.add_argument("--masks", metavar="FILE.png", help="draw predicted masks beside the truth")
+    arguments.add_extraction_options(parser)
+    arguments.add_host_options(parser)
+
+
+def run(args: argparse.Namespace) -> dict[str, Any] | None:
+    from sejax import files
+    from sejax.config import load_config
+    from sejax.data.opening import source_paths
+
+    for name, tasks in _ONLY_FOR.items():
+        if getattr(args, name) and args.task not in tasks:
+            flag = "--config.KEY" if name == "overrides" else f"--{name.replace('_', '-')}"
+            raise UserError(f"{flag} does not apply to {args.task}, only to {', '.join(tasks)}.")
+    if args.task in _TRAINED:
+        load_config(args.task, args.overrides)  # A mistyped key fails before data is read.
+    for path, suffixes in ((args.confusion, (".png", ".csv")), (args.masks, (".png",))):
+        if path:
+            files.check_suffix(path, *suffixes)
+            files.check_outside(path, *source_paths(args.data))
+    return arguments.on_hosts(args, lambda: _evaluate(args))
+
+
+def _evaluate(args: argparse.Namespace) -> dict[str, Any]:
+    from sejax.evaluation.protocol import Options
+
+    options = Options(
+        **{field.name: getattr(args, field.name) for field in dataclasses.fields(Options)}
+    )
+    protocol = importlib.import_module(f"sejax.evaluation.{_MODULES[args.task]}")
+    result = protocol.evaluate(args.task, arguments.open_extraction(args), options)
+    if args.confusion:
+        from sejax.evaluation.pictures import confusion_matrix
+
+        confusion_matrix(args.confusion, result.confusion)
+    per_class = {"per_class": result.confusion.records()} if args.per_class else {}
+    return {
+        "task": args.task,
+        "weights": args.weights,
+        "data": args.data,
+        **result.scores,
+        **per_class,
+    }

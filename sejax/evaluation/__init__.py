@@ -1,0 +1,1 @@
+"""The papers' evaluation protocols, and studies that run many of them."""

@@ -1,0 +1,84 @@
+"""`av-scene`: scene classes from frozen embeddings of the image, the sound, and both."""
+
+import functools
+import operator
+from typing import Any
+
+import numpy as np
+
+from sejax.data import labels
+from sejax.data.items import Item
+from sejax.errors import UserError
+from sejax.evaluation import protocol
+from sejax.evaluation.protocol import Options, Result
+from sejax.metrics.classification import Confusion
+from sejax.metrics.classifiers import make_classifier
+from sejax.weights.extraction import Extraction
+
+_STRENGTHS = (1.0, 0.1, 0.01, 10.0)  # Logistic regression's C, chosen on the validation part.
+_TRIALS = 5
+
+
+def _stratified(
+    rows: np.ndarray, truth: np.ndarray, share: float, rng: np.random.Generator
+) -> tuple[np.ndarray, np.ndarray]:
+    """`rows` without a `share` of each class, and that share."""
+    groups = [rng.permutation(rows[truth[rows] == name]) for name in np.unique(truth[rows])]
+    taken = np.concatenate([group[: round(share * len(group))] for group in groups])
+    return np.setdiff1d(rows, taken), np.sort(taken)
+
+
+def split_three_ways(items: list[Item], seed: tuple[int, int]) -> tuple[np.ndarray, ...]:
+    """Training, validation and test rows: the data's own where it has them, else 70/10/20."""
+    truth, rng = np.array([item.label for item in items]), np.random.default_rng(seed)
+    names = np.array([item.split or "train" for item in items])
+    train, val, test = (np.flatnonzero(names == name) for name in ("train", "val", "test"))
+    if len(train) and not len(test):
+        train, test = _stratified(train, truth, 0.2, rng)
+    if len(train) and not len(val):
+        train, val = _stratified(train, truth, 1 / 8, rng)
+    if not (len(train) and len(val) and len(test)):
+        raise UserError(
+            f"{len(items)} pairs are too few to split 70/10/20. Give 6 or more a class."
+        )
+    return train, val, test
+
+
+def _tuned(x: np.ndarray, truth: np.ndarray, train: np.ndarray, val: np.ndarray) -> Any:
+    models = [make_classifier("logistic").set_params(logisticregression__C=c) for c in _STRENGTHS]
+    return max(models, key=lambda m: m.fit(x[train], truth[train]).score(x[val], truth[val]))
+
+
+def evaluate(task: str, extraction: Extraction, options: Options) -> Result:
+    extraction = extraction.on(labels.labelled(extraction.dataset))
+    images, sounds = extraction.pairs()
+    truth = np.array([item.label for item in images.items])
+    classes = np.unique(truth).tolist()
+    inputs = {"image": images.vectors, "sound": sounds, "both": np.hstack([images.vectors, sounds])}
+    confusions: dict[str, list[Confusion]] = {name: [] for name in inputs}
+    for trial in range(options.trials or _TRIALS):
+        train, val, test = split_three_ways(images.items, (options.seed, trial))
+        for name, x in inputs.items():
+            best = _tuned(x, truth, train, val)
+            confusions[name].append(
+                Confusion.of_labels(classes, truth[test], best.predict(x[test]))
+            )
+
+    def summary(found: list[Confusion]) -> dict[str, float]:
+        scores = protocol.mean_and_deviation("accuracy", [c.accuracy for c in found])
+        for score in ("precision", "recall", "f1"):
+            scores |= protocol.mean_and_deviation(score, [c.weighted(score) for c in found])
+        return scores
+
+    has_own = any(item.split == "test" for item in images.items)
+    scores: dict[str, Any] = {
+        "protocol": "av-scene: logistic regression on frozen embeddings; support-weighted scores",
+        "accuracy": summary(confusions["both"])["accuracy"],
+        **{name: summary(found) for name, found in confusions.items()},
+        **protocol.chance(truth[train], truth[test]),
+        "split": "the data's own" if has_own else "stratified 70/10/20",
+        **{"train": len(train), "val": len(val), "test": len(test)},
+        "trials": len(confusions["both"]),
+        **protocol.caveats(extraction, [images.items[row] for row in test]),
+    }
+    return Result(scores, functools.reduce(operator.add, confusions["both"]))

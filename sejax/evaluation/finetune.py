@@ -1,0 +1,58 @@
+"""`finetune`: train the whole network on labelled scenes (Heidler's Tables II–IV)."""
+
+import dataclasses
+import math
+import os
+
+import numpy as np
+
+from sejax.data import labels
+from sejax.data.geometry import Framing
+from sejax.evaluation import protocol, supervised
+from sejax.evaluation.protocol import Options, Result
+from sejax.methods.classify import class_names
+from sejax.metrics.classification import Confusion
+from sejax.weights.extraction import Extraction
+
+_REPORTED_EPOCHS = (1, 2, 5)
+
+
+def evaluate(task: str, extraction: Extraction, options: Options) -> Result:
+    dataset = labels.labelled(extraction.dataset)
+    split, classes = protocol.split_of(dataset, options), class_names(dataset)
+    known = np.array([dataset.items[index].label for index in split.train])
+    training = dataset.subset(split.train[protocol.draw_labels(known, options, trial=0)])
+    testing = dataset.subset(split.test)
+
+    config = supervised.configure(task, extraction, options, extraction.size, len(training))
+    ends = {n: math.ceil(n * len(training) / config.batch_size) for n in _REPORTED_EPOCHS}
+    run, model = supervised.train(
+        config,
+        extraction,
+        options,
+        (training, testing),
+        lambda card: dataclasses.replace(card, classes=classes),
+        validate_at=set(ends.values()),
+    )
+
+    extraction = extraction.on(testing)
+    found = extraction.gather(extraction.apply(model.predict, Framing(config.data.image_size)))
+    truth = np.array([item.label for item in found.items])
+    confusion = Confusion.of_labels(classes, truth, np.array(classes)[found.vectors])
+    logged = {record["step"]: record for record in run.metrics() if "val/accuracy" in record}
+    scores = {
+        "protocol": f"finetune: whole network, Adam at {config.optimizer.learning_rate}",
+        "accuracy": confusion.accuracy,
+        "epochs": logged[max(logged)]["epoch"],
+        "accuracy_after_epochs": {
+            n: logged[s]["val/accuracy"] for n, s in ends.items() if s in logged
+        },
+        **protocol.chance(known, truth),
+        "split": split.description,
+        "train": len(training),
+        "test": len(truth),
+        "classes": len(classes),
+        **protocol.caveats(extraction, found.items),
+        "model": os.fspath(run.path),
+    }
+    return Result(scores, confusion)

@@ -1,0 +1,25 @@
+"""`retrieval`: finding a pair's sound from its image, and its image from its sound."""
+
+from sejax.evaluation import protocol
+from sejax.evaluation.protocol import Options, Result
+from sejax.metrics.retrieval import both_directions
+from sejax.weights.extraction import Extraction, as_encoder
+
+
+def evaluate(task: str, extraction: Extraction, options: Options) -> Result:
+    held = next((name for name in ("test", "val") if name in extraction.dataset.splits), None)
+    if held:
+        extraction = extraction.on(extraction.dataset.split(held))
+    images, sounds = extraction.pairs()
+    distance = as_encoder(extraction.extractor).card.distance
+    labels = [item.label for item in images.items]
+    places = [(item.latitude, item.longitude) for item in images.items]
+    scores = {
+        "protocol": f"retrieval by {distance} distance; ties count as a random order would",
+        "split": f"the data's own {held}" if held else "all items",
+        "gallery": len(sounds),
+        "distinct_recordings": len({item.sound.path for item in images.items if item.sound}),
+        **both_directions(images.vectors, sounds, distance, labels, places),
+        **protocol.caveats(extraction, images.items),
+    }
+    return Result(scores)

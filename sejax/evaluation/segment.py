@@ -1,0 +1,91 @@
+"""`segment`: DeepLabv3+ on the weights, scored by one confusion matrix (Heidler's Table V)."""
+
+import dataclasses
+import math
+import os
+
+import numpy as np
+
+from sejax import console
+from sejax.data import labels
+from sejax.data.dataset import Dataset
+from sejax.data.reader import Unusable
+from sejax.data.scenes import TileGrid
+from sejax.data.views import read_masked
+from sejax.errors import BadFile, UserError
+from sejax.evaluation import pictures, protocol, supervised
+from sejax.evaluation.protocol import Options, Result
+from sejax.methods.segment import with_classes
+from sejax.metrics.classification import Confusion
+from sejax.weights.extraction import Extraction
+
+_PATCH, _SMALLEST_PATCH, _FEWEST_TILES, _DRAWN = 512, 64, 200, 6
+
+
+def in_patches(dataset: Dataset, size: int | None) -> Dataset:
+    """Scenes tiled to their very edges, at 512 px or as near as leaves enough tiles to split."""
+    if not isinstance(dataset.items, TileGrid):
+        return dataset
+    grid = TileGrid(dataset.scenes, size or _PATCH, size or _PATCH, edges=True)
+    while size is None and len(grid) < _FEWEST_TILES and grid.size > _SMALLEST_PATCH:
+        grid = TileGrid(dataset.scenes, grid.size // 2, grid.size // 2, edges=True)
+    return dataclasses.replace(dataset, items=grid, size=grid.size)
+
+
+def evaluate(task: str, extraction: Extraction, options: Options) -> Result:
+    dataset = labels.masked(in_patches(extraction.dataset, options.tile_size))
+    split = protocol.split_of(dataset, options)
+    training, testing = dataset.subset(split.train), dataset.subset(split.test)
+    config = supervised.configure(
+        task, extraction, options, min(dataset.size, _PATCH), len(training)
+    )
+    if not (config.steps or config.minutes):  # An epoch draws as many pixels as the scenes have.
+        patches = len(training) * max(dataset.size / config.data.image_size, 1) ** 2
+        config.steps = math.ceil(config.epochs * patches / config.batch_size)
+    known = labels.class_pixels(training)
+    codes = known.keys() | labels.class_pixels(testing).keys()
+    run, model = supervised.train(
+        config,
+        extraction,
+        options,
+        (training, testing),
+        lambda card: with_classes(card, dataset, codes),
+    )
+
+    confusion = Confusion(model.classes, np.zeros((len(codes), len(codes)), np.int64))
+    drawn, examples, scored = set(testing.sample(_DRAWN).items), [], []
+    for item in console.progress(testing.items, "Segmenting"):
+        try:
+            pixels, truth = read_masked(extraction.reader, item, model.card.class_codes)
+        except BadFile as error:
+            extraction.damage.add([error])
+        except Unusable:
+            extraction.on_nodata += 1
+        else:
+            (predicted,) = model.predict(pixels[None])
+            confusion += Confusion.of_indices(model.classes, truth, predicted)
+            scored.append(item)
+            if options.masks and item in drawn:
+                examples.append((item.id, pixels, truth, predicted))
+    if not confusion.counts.any():
+        raise UserError(f"No held-out pixel of {dataset.path} has a label. Try another --seed.")
+    if options.masks and examples:
+        pictures.masks(options.masks, examples, model.classes, dataset.bands.chosen_names)
+
+    commonest = model.card.class_codes.index(known.most_common(1)[0][0])
+    scores = {
+        "protocol": f"segment: DeepLabv3+ at output stride 16, {config.data.image_size} px patches",
+        "accuracy": confusion.accuracy,
+        "miou": confusion.mean_iou,
+        "chance": 1 / len(codes),
+        "majority": float(confusion.support[commonest] / confusion.support.sum()),
+        "split": split.description,
+        "train": len(training),
+        "test": len(scored),
+        "test_pixels": int(confusion.support.sum()),
+        "classes": len(codes),
+        "steps": run.metrics()[-1]["step"],
+        **protocol.caveats(extraction, scored),
+        "model": os.fspath(run.path),
+    }
+    return Result(scores, confusion)

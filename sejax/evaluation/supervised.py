@@ -1,0 +1,90 @@
+"""What fine-tuning and segmentation share: a run on the one loop that starts from given weights."""
+
+import dataclasses
+import time
+from collections.abc import Callable, Collection
+
+from jax.experimental import multihost_utils
+from ml_collections import ConfigDict
+
+from sejax import console, files
+from sejax.card import Card
+from sejax.config.checks import check_config
+from sejax.config.loading import load_config, override
+from sejax.data.dataset import Dataset
+from sejax.errors import UserError
+from sejax.evaluation.protocol import Options
+from sejax.models.architectures import ARCHITECTURES
+from sejax.training.devices import Devices
+from sejax.training.launch import claimed, fit
+from sejax.training.run_folder import RunFolder, file_hashes
+from sejax.weights import names
+from sejax.weights.encoder import Encoder, digest
+from sejax.weights.extraction import Extraction, as_encoder
+from sejax.weights.loading import load
+
+_SET_BY_FLAGS = (
+    "method",
+    "seed",
+    "model.arch",
+    "data.path",
+    "data.bands",
+    "data.labels",
+    "data.fraction",
+)
+
+
+def configure(
+    name: str, extraction: Extraction, options: Options, size: int, items: int
+) -> ConfigDict:
+    """The shipped config `name`, suited to the weights and to `items` training items."""
+    encoder, config, devices = as_encoder(extraction.extractor), load_config(name), len(Devices())
+    for key in set(options.overrides) & set(_SET_BY_FLAGS):
+        raise UserError(f"{key} comes from WEIGHTS and the flags here. Leave out --config.{key}.")
+    config.seed, config.loss.start_from = options.seed, encoder.fingerprint
+    config.batch_size = max(min(config.batch_size, items) // devices * devices, devices, 2)
+    bands = ",".join(map(str, extraction.dataset.bands.chosen))
+    config.data.update(path=extraction.dataset.path, bands=bands, image_size=size)
+    config.data.update(max_nodata=extraction.reader.max_nodata, max_bad=extraction.damage.max_bad)
+    if encoder.tower("image").arch in ARCHITECTURES:
+        config.model.arch = encoder.tower("image").arch
+    override(config, options.overrides)
+    check_config(config)
+    return config
+
+
+def train(
+    config: ConfigDict,
+    extraction: Extraction,
+    options: Options,
+    parts: tuple[Dataset, Dataset],
+    with_classes: Callable[[Card], Card],
+    validate_at: Collection[int] = (),
+) -> tuple[RunFolder, Encoder]:
+    """Trains on the first of `parts`, or resumes, and returns the folder and the model."""
+    encoder, bands = as_encoder(extraction.extractor), extraction.dataset.bands
+    inputs = dataclasses.replace(
+        encoder.inputs,
+        image_size=config.data.image_size,
+        bands=bands.chosen,
+        band_names=bands.chosen_names,
+        source_bands=len(bands.names),
+    )
+    card = Card(config.method, {"image": dataclasses.replace(encoder.card.image, inputs=inputs)})
+    experiment = digest(console.to_json(config.to_dict()), file_hashes(parts[0].items))[:8]
+    run = RunFolder(options.workdir or f"runs/{config.method}-{experiment}")
+    files.check_outside(run.path, *extraction.dataset.path.split(","))
+    with claimed(run, config) as devices:
+        start_from = names.by_kind({"image": encoder.network("image")})
+        fit(
+            config,
+            run,
+            devices,
+            *parts,
+            lambda: with_classes(card),
+            started=time.monotonic(),
+            start_from=start_from,
+            validate_at=validate_at,
+        )
+    multihost_utils.sync_global_devices("trained")
+    return run, load(run.path)
