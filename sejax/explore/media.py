@@ -1,0 +1,75 @@
+"""Pictures, plots and sound as data URIs, so that a page needs no other file."""
+
+import base64
+import io
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import cv2
+import matplotlib
+import numpy as np
+import soundfile
+from matplotlib.figure import Figure
+
+from sejax.data.audio import AudioFile, FrontEnd
+from sejax.data.geometry import resize
+from sejax.data.items import Sound
+
+_CLIP_SECONDS, _CLIP_RATE = 10, 22_050
+_NOT_CURVES = ("step", "time", "epoch", "val/items")
+
+
+def _uri(kind: str, data: bytes) -> str:
+    return f"data:{kind};base64,{base64.b64encode(data).decode()}"
+
+
+def picture(rgb: np.ndarray, largest: int) -> str:
+    side = min(largest, *rgb.shape[:2])
+    return _uri(
+        "image/jpeg",
+        cv2.imencode(".jpg", resize(rgb, side, side)[..., ::-1], [cv2.IMWRITE_JPEG_QUALITY, 88])[
+            1
+        ].tobytes(),
+    )
+
+
+def spectrogram(sound: Sound, front_end: FrontEnd) -> str:
+    values = front_end.spaced_windows(sound, 1)[0, ::-1, :, 0]
+    shares = (values - values.min()) / max(float(np.ptp(values)), 1e-6)
+    return picture(
+        np.ascontiguousarray(matplotlib.colormaps["magma"](shares, bytes=True)[..., :3]), 128
+    )
+
+
+def clip(path: str) -> str:
+    """The middle ten seconds of a recording, as MP3, which every browser plays."""
+    recording, output = AudioFile(path), io.BytesIO()
+    samples, rate = recording.length()
+    total = round(samples * _CLIP_RATE / rate)
+    count = min(total, _CLIP_SECONDS * _CLIP_RATE)
+    wave = recording.samples(_CLIP_RATE, (total - count) // 2, count)
+    soundfile.write(output, wave.clip(-1, 1), _CLIP_RATE, format="MP3")
+    return _uri("audio/mpeg", output.getvalue())
+
+
+def curves(records: Sequence[Mapping[str, Any]]) -> list[dict[str, str]]:
+    """A plot for each score. Those that differ only in their prefix share one."""
+    keys = dict.fromkeys(key for record in records for key in record if key not in _NOT_CURVES)
+    plots = []
+    for name in dict.fromkeys(key.split("/")[-1] for key in keys):
+        figure, output = Figure((4, 2.6), layout="constrained"), io.BytesIO()
+        axis = figure.subplots()
+        for key in (key for key in keys if key.split("/")[-1] == name):
+            steps, values = np.array([(r["step"], r[key]) for r in records if key in r], float).T
+            label = key.removesuffix(name).strip("/").removeprefix("val/").replace("_", " ")
+            style = "k_:" if label == "chance" else ".-" if len(steps) < 30 else "-"
+            axis.plot(
+                steps, values, style, label={"": "training", "val": "held out"}.get(label, label)
+            )
+        axis.set(title=name.replace("_", " "), xlabel="step")
+        axis.spines[["top", "right"]].set_visible(False)
+        if len(axis.lines) > 1:
+            axis.legend(frameon=False, fontsize=8)
+        figure.savefig(output, format="svg")
+        plots.append({"name": name, "image": _uri("image/svg+xml", output.getvalue())})
+    return plots
