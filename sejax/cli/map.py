@@ -1,0 +1,63 @@
+"""Map scenes as cloud-optimised GeoTIFFs, each with a PNG preview.
+
+likeness   how like --example each tile is: @LAT,LON, a tile or a picture (see `sejax search`)
+sound      where the recording --example would be heard
+clusters   --clusters groups of tiles, found with no labels
+landcover  classes learned from --points: CSV (latitude, longitude, label) or GeoJSON
+segment    the classes of a model from `sejax evaluate segment`, for every pixel
+"""
+
+import argparse
+from typing import Any
+
+from sejax.cli import arguments
+from sejax.errors import UserError
+from sejax.metrics.classifiers import CLASSIFIERS
+
+_NEEDS = {
+    "likeness": "example",
+    "sound": "example",
+    "clusters": None,
+    "landcover": "points",
+    "segment": None,
+}
+
+
+def add_arguments(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument("kind", choices=_NEEDS, metavar="KIND")
+    parser.add_argument("weights", metavar="WEIGHTS", help=arguments.WEIGHTS_HELP)
+    parser.add_argument("data", metavar="DATA", help="a raster, or a folder of scenes or bands")
+    parser.add_argument("--out", required=True, help="FILE.tif, or a folder for several scenes")
+    parser.add_argument("--example", metavar="QUERY")
+    parser.add_argument("--points", metavar="FILE")
+    parser.add_argument("--clusters", type=arguments.count, default=8)
+    parser.add_argument("--classifier", choices=CLASSIFIERS, default="logistic")
+    arguments.add_extraction_options(parser)
+    parser.set_defaults(max_nodata=0.0)
+
+
+def run(args: argparse.Namespace) -> dict[str, Any]:
+    from sejax import files
+    from sejax.explore import map_files, maps
+    from sejax.explore.points import read_points
+
+    if (needed := _NEEDS[args.kind]) and not getattr(args, needed):
+        raise UserError(f"A {args.kind} map needs --{needed}. See `sejax map --help`.")
+    points = read_points(args.points) if args.kind == "landcover" else []
+    extraction = arguments.open_extraction(args)
+    paths = maps.output_paths(extraction.dataset.scenes, args.out)
+    for path in paths:
+        files.check_outside(path, *extraction.dataset.path.split(","))
+    recipes: dict[str, Any] = {
+        "likeness": lambda: maps.likeness(extraction, args.example),
+        "sound": lambda: maps.sound(extraction, args.example),
+        "clusters": lambda: maps.clusters(extraction, args.clusters, args.seed),
+        "landcover": lambda: maps.landcover(extraction, points, args.classifier, args.seed),
+        "segment": lambda: maps.PixelMap(extraction),
+    }
+    recipe = recipes[args.kind]()
+    maps.write(recipe, paths, args.stride or extraction.dataset.size)
+    return {
+        "classes": dict(zip(recipe.legend.codes, recipe.legend.classes, strict=True)),
+        "maps": [{"map": path, "preview": map_files.preview_path(path)} for path in paths],
+    }

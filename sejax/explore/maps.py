@@ -1,0 +1,173 @@
+"""Maps of scenes. Each reads tiles in order and writes as it goes, so memory stays the same."""
+
+import dataclasses
+import os
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass
+
+import numpy as np
+from rasterio import Affine
+
+from sejax import console
+from sejax.data.items import Window
+from sejax.data.reader import Reader, Unusable
+from sejax.data.scenes import Scene, TileGrid, tile_item
+from sejax.errors import UserError
+from sejax.explore import map_files, queries
+from sejax.explore.map_files import Grid, Legend
+from sejax.explore.points import Point
+from sejax.metrics.classifiers import make_classifier
+from sejax.metrics.retrieval import for_distance
+from sejax.weights.extraction import Extraction, as_encoder
+
+_SAMPLED_TILES, _SEGMENTED_SIDE = 5000, 1024
+Pieces = Iterator[tuple[Window, np.ndarray]]
+
+
+def _grid(scene: Scene, within: Affine, height: int, width: int) -> Grid:
+    place = scene.place()
+    return Grid(
+        place.crs if place else None,
+        Affine(*place.transform) * within if place else within,
+        height,
+        width,
+    )
+
+
+@dataclass(frozen=True)
+class TileMap:
+    """A map with one cell for each tile, centred on it and one stride wide."""
+
+    extraction: Extraction
+    legend: Legend
+    value_of: Callable[[np.ndarray], np.ndarray]  # Vectors [n, d] → values [n].
+    shared: bool = False
+
+    def draw(self, scene: Scene, stride: int) -> tuple[Grid, Pieces]:
+        tiles = TileGrid([scene], self.extraction.dataset.size, stride)
+        down, across = ((min(tiles.size, side) - stride) / 2 for side in scene.size)
+        within = Affine.translation(across, down) * Affine.scale(stride)
+        return _grid(scene, within, *tiles.shape(scene)), self._pieces(tiles, tiles.shape(scene)[1])
+
+    def _pieces(self, tiles: TileGrid, width: int) -> Pieces:
+        extraction = self.extraction.on(dataclasses.replace(self.extraction.dataset, items=tiles))
+        for part in extraction.images(self.shared):
+            values, (rows, cols) = self.value_of(part.vectors), np.divmod(part.indices, width)
+            for row in np.unique(rows):
+                own = cols[rows == row]
+                line = self.legend.blank(1, own[-1] - own[0] + 1)
+                line[0, own - own[0]] = values[rows == row]
+                yield Window(row, own[0], *line.shape), line
+
+
+def _sample(extraction: Extraction) -> np.ndarray:
+    sample = extraction.on(extraction.dataset.sample(_SAMPLED_TILES))
+    return sample.gather(sample.images()).vectors
+
+
+def likeness(extraction: Extraction, query: str) -> TileMap:
+    example, _ = queries.Embedder(extraction.extractor, extraction.dataset, extraction.size, False)(
+        query
+    )
+    centre = _sample(extraction).mean(axis=0)
+    direction = for_distance(example - centre, "cosine")
+    legend = Legend("likeness to the example (cosine)")
+    return TileMap(extraction, legend, lambda x: for_distance(x - centre, "cosine") @ direction)
+
+
+def sound(extraction: Extraction, recording: str) -> TileMap:
+    (heard,) = as_encoder(extraction.extractor).embed_audio([recording])
+    legend = Legend(f"closeness to {os.path.basename(recording)} (minus the distance)")
+    return TileMap(extraction, legend, lambda x: -np.linalg.norm(x - heard, axis=1), shared=True)
+
+
+def clusters(extraction: Extraction, count: int, seed: int) -> TileMap:
+    from sklearn import cluster, pipeline, preprocessing
+
+    vectors = _sample(extraction)
+    if count > (most := min(len(vectors), map_files.NO_CLASS - 1)):
+        raise UserError(f"--clusters is {count}, and these scenes allow at most {most}.")
+    kmeans = cluster.KMeans(count, n_init=3, random_state=seed)
+    model = pipeline.make_pipeline(preprocessing.StandardScaler(), kmeans).fit(vectors)
+    legend = Legend.of_classes("clusters", (str(number + 1) for number in range(count)))
+    return TileMap(extraction, legend, lambda x: model.predict(x) + 1)
+
+
+def landcover(extraction: Extraction, points: list[Point], classifier: str, seed: int) -> TileMap:
+    tiles = [(queries.tile_at(extraction.dataset, *point[:2]), point.label) for point in points]
+    items = [tile._replace(label=label) for tile, label in tiles if tile]
+    known = extraction.on(dataclasses.replace(extraction.dataset, items=items))
+    parts = list(known.images())
+    labels = [str(item.label) for part in parts for item in part.items]
+    if not 2 <= len(set(labels)) < map_files.NO_CLASS:
+        raise UserError(
+            f"{len(labels)} of {len(points)} points lie on valid imagery, in {len(set(labels))} "
+            "classes. Give 2 to 254 classes, and check that latitude and longitude are not swapped."
+        )
+    if len(labels) < len(points):
+        console.warn(
+            f"{len(points) - len(labels)} points off the imagery or on nodata are left out."
+        )
+    classes, indices = np.unique(labels, return_inverse=True)
+    model = make_classifier(classifier, seed, neighbours=min(5, len(labels)))
+    model.fit(np.concatenate([part.vectors for part in parts]), indices)
+    legend = Legend.of_classes("land cover", classes.tolist())
+    return TileMap(extraction, legend, lambda x: np.take(legend.codes, model.predict(x)))
+
+
+class PixelMap:
+    """A segmentation model's classes, on the scene's own grid."""
+
+    def __init__(self, extraction: Extraction) -> None:
+        self.extraction, self._model = extraction, as_encoder(extraction.extractor)
+        if not self._model.card.class_codes:
+            raise UserError(
+                "These weights do not segment. Train some with `sejax evaluate segment`."
+            )
+        self.legend = Legend.of_classes(
+            "classes", self._model.classes, self._model.card.class_codes
+        )
+
+    def draw(self, scene: Scene, stride: int) -> tuple[Grid, Pieces]:
+        return _grid(scene, Affine.identity(), *scene.size), self._pieces(scene)
+
+    def _pieces(self, scene: Scene) -> Pieces:
+        inputs = self._model.inputs
+        reader, margin = Reader(self.extraction.dataset, inputs.mean, 1.0), inputs.image_size // 8
+        blocks = TileGrid([scene], _SEGMENTED_SIDE, _SEGMENTED_SIDE, edges=True)
+        for item in console.progress(blocks, "Segmenting"):
+            block = item.image.window
+            start = np.maximum(np.subtract(block[:2], margin), 0)
+            stop = np.minimum(np.add(block[:2], block[2:]) + margin, scene.size)
+            try:
+                picture = reader.read(tile_item(scene, Window(*start, *(stop - start))))
+            except Unusable:
+                continue
+            codes = np.take(self.legend.codes, self._model.predict(picture.pixels[None])[0])
+            if picture.missing is not None:
+                codes[picture.missing[..., 0]] = map_files.NO_CLASS
+            yield block, Window(*(block[:2] - start), *block[2:]).cut(codes).astype(np.uint8)
+
+
+def output_paths(scenes: Sequence[Scene], out: str) -> list[str]:
+    """One file for one scene; for several, a folder with a map named after each."""
+    if not scenes:
+        raise UserError("A map needs raster scenes. Give a GeoTIFF, or a folder of them, as DATA.")
+    if out.lower().endswith((".tif", ".tiff")):
+        if len(scenes) > 1:
+            raise UserError(
+                f"The data has {len(scenes)} scenes. Give --out a folder, for a map of each."
+            )
+        return [out]
+    root = os.path.commonpath([os.path.dirname(scene.paths[0]) for scene in scenes])
+    names = [os.path.splitext(os.path.relpath(scene.paths[0], root))[0] for scene in scenes]
+    return [os.path.join(out, f"{name}.tif") for name in names]
+
+
+def write(recipe: TileMap | PixelMap, paths: Sequence[str], stride: int) -> None:
+    for scene, path in zip(recipe.extraction.dataset.scenes, paths, strict=True):
+        if scene.place() is None:
+            console.warn(f"{scene.paths[0]} has no CRS, so its map is in its pixel coordinates.")
+        grid, pieces = recipe.draw(scene, stride)
+        map_files.write_map(path, grid, recipe.legend, pieces)
+    recipe.extraction.damage.summarise()
