@@ -14,8 +14,18 @@ from sejax import console
 from sejax.errors import RunError, Stopped, UserError
 
 COMMANDS = (
+    "inspect",
+    "prepare",
     "train",
+    "evaluate",
+    "study",
     "export",
+    "embed",
+    "search",
+    "map",
+    "report",
+    "pair",
+    "download",
 )
 _TAKE_OVERRIDES = ("train", "inspect", "prepare", "evaluate", "study")
 _STOPPED_STATUS = 75  # EX_TEMPFAIL, so that neither a script nor a scheduler takes it as done.
