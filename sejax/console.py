@@ -64,13 +64,22 @@ def _plain(value: Any) -> Any:
 
 
 def show(result: Mapping[str, Any], as_json: bool = False) -> None:
-    """Prints a command's result. A list of records becomes a table of its own."""
+    """Prints a command's result. Lists of records, and groups of like scores, become tables."""
     if as_json:
         print(to_json(result))
         return
     plain = {key: value for key, value in _plain(result).items() if value not in (None, [], {})}
     tables = {k: v for k, v in plain.items() if isinstance(v, list) and isinstance(v[0], dict)}
-    print(table([row for row in plain.items() if row[0] not in tables]))
+    groups = {k: v for k, v in plain.items() if isinstance(v, dict)}
+    alike = {
+        k: v for k, v in groups.items() if [g.keys() for g in groups.values()].count(v.keys()) > 1
+    }
+    print(table([row for row in plain.items() if row[0] not in tables | alike]))
+    if alike:
+        names = dict.fromkeys(name for group in alike.values() for name in group)
+        print(
+            "\n" + table([["", *alike], *([n, *(g.get(n) for g in alike.values())] for n in names)])
+        )
     for title, records in tables.items():
         columns = list(dict.fromkeys(key for record in records for key in record))
         rows = [[record.get(column) for column in columns] for record in records]

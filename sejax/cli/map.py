@@ -47,7 +47,7 @@ def run(args: argparse.Namespace) -> dict[str, Any]:
     extraction = arguments.open_extraction(args)
     paths = maps.output_paths(extraction.dataset.scenes, args.out)
     for path in paths:
-        files.check_outside(path, *extraction.dataset.path.split(","))
+        files.check_outside(path, *extraction.dataset.sources)
     recipes: dict[str, Any] = {
         "likeness": lambda: maps.likeness(extraction, args.example),
         "sound": lambda: maps.sound(extraction, args.example),

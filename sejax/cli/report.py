@@ -40,7 +40,7 @@ def run(args: argparse.Namespace) -> dict[str, Any]:
     extractor, dataset = open_together(
         args.workdir, args.data or own["path"], labels="" if args.data else own["labels"]
     )
-    files.check_outside(out, *dataset.path.split(","))
+    files.check_outside(out, *dataset.sources)
     return report(
         folder, Extraction(extractor, dataset, max_bad=own["max_bad"]), out, args.items, args.seed
     )

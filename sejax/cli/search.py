@@ -36,7 +36,7 @@ def run(args: argparse.Namespace) -> dict[str, Any]:
     index = search.Index(args.embeddings, args.weights)
     if args.sheet:
         files.check_suffix(args.sheet, ".png")
-        files.check_outside(args.sheet, *index.file.origin["data"].split(","))
+        files.check_outside(args.sheet, *index.dataset.sources)
     given = queries = [index.query(text) for text in args.between or args.analogy or [args.like]]
     if args.between:
         queries = search.interpolation(given[0], given[1], args.steps)

@@ -34,15 +34,13 @@ def run(args: argparse.Namespace) -> dict[str, Any] | None:
     summary = arguments.on_hosts(
         args, lambda: train_and_evaluate(config, workdir, profile=args.profile)
     )
-    return summary if args.json or summary is None else _in_columns(summary)
+    return summary if args.json or summary is None else _grouped(summary)
 
 
-def _in_columns(summary: dict[str, Any]) -> dict[str, Any]:
-    """Puts scores named `val/<column>/<row>` in one table."""
-    rows: dict[str, dict[str, Any]] = {}
-    for key, value in summary.items():
-        if key.count("/") == 2:
-            _, column, name = key.split("/")
-            rows.setdefault(name, {"score": name})[column] = value
-    others = {key: value for key, value in summary.items() if key.count("/") < 2}
-    return {**others, "held-out scores": list(rows.values())}
+def _grouped(summary: dict[str, Any]) -> dict[str, Any]:
+    """Gathers scores named `val/<group>/<name>`, so that they print side by side."""
+    result = {key: value for key, value in summary.items() if key.count("/") < 2}
+    for key in (key for key in summary if key not in result):
+        _, group, name = key.split("/")
+        result.setdefault(group, {})[name] = summary[key]
+    return result

@@ -3,6 +3,7 @@
 import bisect
 import functools
 import itertools
+import os
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from typing import Any
@@ -43,6 +44,15 @@ class Dataset:
 
     def __len__(self) -> int:
         return len(self.items)
+
+    @property
+    def sources(self) -> list[str]:
+        return [self.path] if os.path.exists(self.path) else self.path.split(",")
+
+    @property
+    def file_count(self) -> int:
+        """What the share of bad files is measured against."""
+        return len(self.scenes) if self.layout == "rasters" else len(self)
 
     def read(self, item: Item, choose: Chooser = whole) -> Picture:
         return self.bands.conform(item.image.read(choose), item.file)

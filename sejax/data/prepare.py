@@ -35,7 +35,7 @@ def prepare(
     """Decodes `dataset` into a store at `out`. `framing` says which part of a pair is central."""
     if "prepared store" in dataset.layout:
         raise UserError(f"{dataset.path} is a store already. Prepare its source instead.")
-    files.check_outside(out, *dataset.path.split(","))
+    files.check_outside(out, *dataset.sources)
     folder = epath.Path(files.absolute(out))
     per_shard = max(_SMALLEST_SHARD, math.ceil(len(dataset) / _MOST_SHARDS))
     plan = {
@@ -49,7 +49,7 @@ def prepare(
         "mask_names": dataset.mask_names,
         "front_end": dataclasses.asdict(front_end),
     }
-    damage = Damage(dataset.bad, len(dataset), max_bad, "--max-bad")
+    damage = Damage(dataset.bad, dataset.file_count, max_bad, "--max-bad")
     with folder_lock(folder):
         _claim(folder, plan)
         missing = [n for n in range(plan["shards"]) if not store.shard_is_whole(folder, n)]

@@ -67,10 +67,10 @@ class Scene:
         # Each pixel's centre is projected exactly. GDAL's warper interpolates coordinates, which
         # would make a pixel's class depend on the window that it is read through.
         cols, rows = np.meshgrid(np.arange(window.width) + 0.5, np.arange(window.height) + 0.5)
-        xs, ys = Affine(*place.of_window(window).transform) * (cols.ravel(), rows.ravel())
+        xs, ys = Affine(*place.of_window(window).transform) @ (cols.ravel(), rows.ravel())
         if raster.crs != place.crs:
             xs, ys = map(np.asarray, warp.transform(place.crs, raster.crs, xs, ys))
-        cols, rows = np.floor(~raster.transform * (xs, ys))
+        cols, rows = np.floor(~raster.transform @ (xs, ys))
         inside = (rows >= 0) & (rows < raster.height) & (cols >= 0) & (cols < raster.width)
         codes = np.full(inside.shape, IGNORED, np.int32)
         if inside.any():

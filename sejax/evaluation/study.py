@@ -181,6 +181,8 @@ def _in_process_of_its_own(command: list[str]) -> Outcome:
         if process.returncode:
             lines = last.decode(errors="replace").strip().splitlines()
             reason = next((line for line in reversed(lines) if "error" in line.lower()), "")
-            return Outcome(error=reason or f"ended with status {process.returncode}")
+            return Outcome(
+                error=reason.removeprefix("error: ") or f"ended with status {process.returncode}"
+            )
         output.seek(0)
         return Outcome(json.load(output), time.monotonic() - started)

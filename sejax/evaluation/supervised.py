@@ -73,7 +73,7 @@ def train(
     card = Card(config.method, {"image": dataclasses.replace(encoder.card.image, inputs=inputs)})
     experiment = digest(console.to_json(config.to_dict()), file_hashes(parts[0].items))[:8]
     run = RunFolder(options.workdir or f"runs/{config.method}-{experiment}")
-    files.check_outside(run.path, *extraction.dataset.path.split(","))
+    files.check_outside(run.path, *extraction.dataset.sources)
     with claimed(run, config) as devices:
         start_from = names.by_kind({"image": encoder.network("image")})
         fit(

@@ -34,7 +34,7 @@ def embed(
     """`arguments` are how the weights and the data were opened, so that a search can again."""
     dataset, extractor = extraction.dataset, extraction.extractor
     files.check_suffix(out, ".npz", ".parquet")
-    files.check_outside(out, *dataset.path.split(","))
+    files.check_outside(out, *dataset.sources)
     count = width = 0
 
     def parts() -> Iterator[embedding_files.Part]:

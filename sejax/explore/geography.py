@@ -56,5 +56,5 @@ def from_degrees(crs: str, latitude: float, longitude: float) -> tuple[float, fl
 
 def pixel_at(place: Place, latitude: float, longitude: float) -> tuple[float, float]:
     """The row and column of a point, as fractions. They may lie outside the image."""
-    col, row = ~Affine(*place.transform) * from_degrees(place.crs, latitude, longitude)
+    col, row = ~Affine(*place.transform) @ from_degrees(place.crs, latitude, longitude)
     return row, col

@@ -28,7 +28,7 @@ def _grid(scene: Scene, within: Affine, height: int, width: int) -> Grid:
     place = scene.place()
     return Grid(
         place.crs if place else None,
-        Affine(*place.transform) * within if place else within,
+        Affine(*place.transform) @ within if place else within,
         height,
         width,
     )
@@ -46,7 +46,7 @@ class TileMap:
     def draw(self, scene: Scene, stride: int) -> tuple[Grid, Pieces]:
         tiles = TileGrid([scene], self.extraction.dataset.size, stride)
         down, across = ((min(tiles.size, side) - stride) / 2 for side in scene.size)
-        within = Affine.translation(across, down) * Affine.scale(stride)
+        within = Affine.translation(across, down) @ Affine.scale(stride)
         return _grid(scene, within, *tiles.shape(scene)), self._pieces(tiles, tiles.shape(scene)[1])
 
     def _pieces(self, tiles: TileGrid, width: int) -> Pieces:

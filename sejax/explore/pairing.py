@@ -108,7 +108,7 @@ def pair(
         refuse_repeat(seen, row.path("audio") if row["audio"] else row.number, row["audio"], row)
     if not any(scene.place() for scene in scenes.scenes):
         raise UserError(f"{scenes.path} has no georeferenced scenes. Give rasters with a CRS.")
-    files.check_outside(out, *scenes.path.split(","))
+    files.check_outside(out, *scenes.sources)
     if os.path.exists(out) and (
         not os.path.isdir(out)
         or os.path.exists(os.path.join(out, "pairs.csv"))

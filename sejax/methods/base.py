@@ -114,4 +114,4 @@ def top1(logits: Array, targets: Array) -> Array:
     """The share of rows whose target scores highest. A tie earns its share."""
     is_best = logits == logits.max(axis=-1, keepdims=True)
     hit = jnp.take_along_axis(is_best, targets[..., None], axis=-1)[..., 0]
-    return jnp.mean(hit / is_best.sum(axis=-1))
+    return jnp.mean(hit / jnp.maximum(is_best.sum(axis=-1), 1))

@@ -53,8 +53,8 @@ class MoCo(Method):
         # The average starts short, so that the first keys do not come from blank statistics.
         count = nets.recall("updates", lambda: jnp.zeros((), jnp.float32))
         momentum = jnp.minimum(self.config.loss.momentum, count / (count + 10))
-        slow = optax.incremental_update(fast, slow, 1 - momentum) if nets.train else slow
-        nets.remember("slow", slow)
+        # The update serves the next step: `fast` holds this batch's statistics already.
+        nets.remember("slow", optax.incremental_update(fast, slow, 1 - momentum))
         nets.remember("updates", count + 1)
         maps: Any = self.modules["image"].apply(slow["image"], images, False)
         keys: Any = self.modules["image_head"].apply(

@@ -27,7 +27,9 @@ def multilayer_pool(maps: Sequence[Array]) -> Array:
     for x in maps[-3:]:
         down, across = x.shape[1] // rows, x.shape[2] // cols
         cells = x[:, : rows * down, : cols * across].reshape(n, rows, down, cols, across, -1)
-        pooled.append(cells.max(axis=(2, 4)))
+        cells = cells.swapaxes(2, 3).reshape(n, rows, cols, down * across, -1)
+        # By index: `max` finds its gradient by equality, which fails if XLA recomputes the map.
+        pooled.append(jnp.take_along_axis(cells, cells.argmax(3, keepdims=True), 3)[:, :, :, 0])
     return jnp.concatenate(pooled, axis=-1).reshape(n, -1).astype(jnp.float32)
 
 

@@ -34,7 +34,7 @@ class Loop:
             devices.host,
             devices.hosts,
         )
-        everything = len(job.training) + len(job.held_out)
+        everything = job.training.file_count + (0 if job.training.scenes else len(job.held_out))
         self.damage = Damage(job.training.bad, everything, data.max_bad, "data.max_bad")
         self.validate = Validator(job.method, self.batches, job.held_out, devices, self.damage)
         self.key = devices.replicate(np.asarray(jax.random.PRNGKey(self.config.seed)))

@@ -46,7 +46,7 @@ class Extractor(abc.ABC):
         """Equal for two extractors that give the same features."""
 
     def checked(self, images: ArrayLike, inputs: Inputs | None = None) -> np.ndarray:
-        """`images` with the right bands, picked out if they have all of the training data's."""
+        """`images` with the weights' bands, picked out if the source's others are there too."""
         images, inputs = np.asarray(images), inputs or self.inputs
         if images.ndim != 4 or images.shape[3] not in (len(inputs.bands), inputs.source_bands):
             raise UserError(

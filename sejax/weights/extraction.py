@@ -51,7 +51,7 @@ class Extraction:
     ) -> None:
         self.extractor, self.dataset = extractor, dataset
         self.size = size or extractor.inputs.image_size
-        self.damage = Damage(dataset.bad, len(dataset), max_bad, "--max-bad")
+        self.damage = Damage(dataset.bad, dataset.file_count, max_bad, "--max-bad")
         self.reader = Reader(dataset, extractor.inputs.mean, max_nodata)
         self.on_nodata = 0
 
