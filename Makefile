@@ -1,0 +1,37 @@
+PYTHON ?= python3
+VENV ?= .venv
+PINS ?= --constraint requirements.txt
+BIN := $(VENV)/bin
+
+.PHONY: setup setup-test demo lint test test-newest
+
+setup: $(VENV)/.installed
+
+setup-test: $(VENV)/.installed-test
+
+$(VENV)/.installed: setup.cfg requirements.txt
+	$(PYTHON) -m venv $(VENV)
+	$(BIN)/pip install --quiet $(PINS) --editable .
+	touch $@
+
+# Apart from the rest, so that the demo does not wait for torch.
+$(VENV)/.installed-test: $(VENV)/.installed
+	$(BIN)/pip install --quiet $(PINS) --editable '.[torch,test]'
+	touch $@
+
+demo: setup
+	$(BIN)/sejax train --config demo --workdir runs/demo
+	$(BIN)/sejax export runs/demo --out runs/demo.safetensors
+
+lint: setup-test
+	$(BIN)/ruff check .
+	$(BIN)/ruff format --check .
+	$(BIN)/mypy
+	$(BIN)/lint-imports
+
+test: setup-test
+	$(BIN)/pytest --numprocesses auto --maxprocesses 4 --dist worksteal
+
+# The same tests on Python 3.13, with the newest libraries that install there.
+test-newest:
+	$(MAKE) test PYTHON=$${PYTHON313:-python3.13} VENV=.venv-newest PINS=

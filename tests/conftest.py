@@ -1,0 +1,75 @@
+import json
+import os
+import shutil
+import tempfile
+from pathlib import Path
+
+import pytest
+import samples
+
+from sejax.cli import main
+
+# Tiny networks take longer to optimise than to run, and many tests compile the same ones.
+os.environ["XLA_FLAGS"] = "--xla_backend_optimization_level=0"
+os.environ["JAX_PLATFORMS"] = "cpu"
+os.environ["JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS"] = "0.1"
+
+
+def pytest_configure(config):
+    if "JAX_COMPILATION_CACHE_DIR" not in os.environ:
+        folder = os.environ["JAX_COMPILATION_CACHE_DIR"] = tempfile.mkdtemp(prefix="sejax-tests-")
+        config.add_cleanup(lambda: shutil.rmtree(folder, ignore_errors=True))
+
+
+@pytest.fixture(autouse=True)
+def in_scratch_folder(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+
+
+@pytest.fixture
+def sejax(capsys):
+    """Runs a command and returns its JSON. `.fails` expects a short message, and returns that."""
+
+    class Command:
+        stderr = ""
+
+        def __call__(self, *words):
+            status = main([*map(str, words), "--json"])
+            stdout, self.stderr = capsys.readouterr()
+            assert status == 0, self.stderr
+            return json.loads(stdout)
+
+        def fails(self, *words, status=2):
+            found = main(list(map(str, words)))
+            self.stderr = capsys.readouterr().err
+            assert found == status, self.stderr
+            message = self.stderr[self.stderr.rindex("error: ") :]
+            assert "Traceback" not in self.stderr and len(message.splitlines()) <= 5
+            return message
+
+    return Command()
+
+
+@pytest.fixture(scope="session")
+def real():
+    if not os.environ.get("SEJAX_TEST_DATA"):
+        pytest.skip("SEJAX_TEST_DATA does not point at the real files")
+    return Path(os.environ["SEJAX_TEST_DATA"])
+
+
+@pytest.fixture(scope="session")
+def pairs(tmp_path_factory):
+    return samples.pairs(tmp_path_factory.mktemp("pairs"))
+
+
+@pytest.fixture(scope="session")
+def classes(tmp_path_factory):
+    return samples.class_folders(tmp_path_factory.mktemp("classes"))
+
+
+@pytest.fixture(scope="session")
+def av_run(pairs, tmp_path_factory):
+    """A finished audiovisual run, which no test changes."""
+    folder = tmp_path_factory.mktemp("runs") / "av"
+    assert main(samples.train("av_rn18", pairs, folder, steps=6)) == 0
+    return folder

@@ -1,0 +1,204 @@
+import csv
+import shlex
+from pathlib import Path
+
+import numpy as np
+import pytest
+import rasterio
+import samples
+from PIL import Image
+from sklearn import ensemble, linear_model, neighbors, pipeline, preprocessing, svm
+
+import sejax as library
+from sejax.cli import _parser
+from sejax.config.loading import SHIPPED, load_config, shipped_names, split_overrides
+from sejax.evaluation.protocol import Options, draw_labels
+from sejax.metrics.retrieval import retrieval_scores
+
+QUICK = "--config.optimizer.learning_rate=0.01", "--config.batch_size=6"
+
+
+@pytest.fixture(scope="module")
+def hard(tmp_path_factory):
+    """Classes that overlap, so that equal accuracies are no accident."""
+    root, rng = tmp_path_factory.mktemp("hard"), np.random.default_rng(0)
+    for number in range(120):
+        colour = rng.normal(120, 20, 3) + 25 * np.eye(3)[number % 3]
+        samples.picture(
+            root / ("=a", "<b>", "$c$")[number % 3] / f"{number:03}.png",
+            samples.tinted(number, colour),
+        )
+    return root
+
+
+@pytest.mark.parametrize(
+    ("task", "model"),
+    [
+        ("knn", neighbors.KNeighborsClassifier(5)),
+        ("linear", linear_model.LogisticRegression()),
+        ("linear --classifier svm", svm.LinearSVC()),
+        ("forest --trials 1", ensemble.RandomForestClassifier(100, random_state=0)),
+    ],
+)
+def test_a_frozen_protocol_equals_scikit_learn(sejax, hard, task, model):
+    sejax("embed", "bandstats", hard, "--out", "e.npz")
+    x, y = (np.load("e.npz")[name] for name in ("embedding", "label"))
+    expected = (
+        pipeline.make_pipeline(preprocessing.StandardScaler(), model)
+        .fit(x[::2], y[::2])
+        .score(x[1::2], y[1::2])
+    )
+    task, *flags = task.split()
+    found = sejax("evaluate", task, "bandstats", "--data", hard, *flags)
+    assert 0.4 < found["accuracy"] == expected < 1
+    assert (found["train"], found["test"], found["chance"]) == (60, 60, 1 / 3)
+
+
+def test_fewshot_with_its_details(sejax, hard):
+    found = sejax(
+        "evaluate", "fewshot", "bandstats", "--data", hard, "--per-class", "--confusion", "c.csv"
+    )
+    assert (found["train"], found["trials"]) == (15, 10) and found["accuracy_sd"] > 0
+    header, *rows = csv.reader(Path("c.csv").read_text().splitlines())
+    counts = np.array([row[1:] for row in rows], int)
+    assert header[1:] == ["$c$", "<b>", "'=a"] and np.trace(counts) / 600 == pytest.approx(
+        found["accuracy"]
+    )
+    assert [entry["recall"] for entry in found["per_class"]] == pytest.approx(
+        counts.diagonal() / 200
+    )
+    sejax("evaluate", "knn", "bandstats", "--data", hard, "--confusion", "c.png")
+    assert np.std(Image.open("c.png")) > 20
+    labels = np.repeat(list("abc"), 9)
+    draws = [draw_labels(labels, Options(shots=2), trial).tolist() for trial in (0, 0, 1)]
+    assert draws[0] == draws[1] != draws[2] and "".join(labels[draws[2]]) == "aabbcc"
+
+
+def test_retrieval_scores_the_test_split_by_the_encoders_own_calls(sejax, av_run, pairs):
+    found, encoder = sejax("evaluate", "retrieval", av_run, "--data", pairs), library.load(av_run)
+    images = encoder.embed_images(
+        [np.array(Image.open(pairs.parent / f"images/{n}.png")) for n in range(36, 48)]
+    )
+    sounds = encoder.embed_audio([pairs.parent / f"audio/{n}.wav" for n in range(36, 48)])
+    assert found["sound_to_image"].items() >= retrieval_scores(sounds, images).items()
+    assert found["image_to_sound"].items() >= retrieval_scores(images, sounds).items()
+    assert (found["gallery"], found["test_seen_in_pretraining"]) == (12, 0)
+
+
+def test_av_scene_and_the_warning_about_seen_items(sejax, av_run, pairs, tmp_path):
+    rows = [
+        (pairs.parent / i, pairs.parent / a, label)
+        for i, a, label, *_ in list(csv.reader(pairs.open()))[1:]
+    ]
+    found = sejax(
+        "evaluate",
+        "av-scene",
+        av_run,
+        "--data",
+        samples.table(tmp_path / "t.csv", ("image", "audio", "label"), rows),
+    )
+    assert (found["train"], found["val"], found["test"]) == (33, 6, 9)
+    assert min(found[given]["f1"] for given in ("image", "sound", "both")) > 0.8
+    assert found["test_seen_in_pretraining"] > 0 and "trained on" in sejax.stderr
+
+
+def test_finetuning_starts_from_the_weights_resumes_and_leaves_a_model(sejax, av_run, classes):
+    command = (
+        "evaluate",
+        "finetune",
+        av_run,
+        "--data",
+        classes,
+        *QUICK,
+        "--config.epochs=15",
+        "--workdir",
+        "model",
+    )
+    found = sejax(*command)
+    assert found["accuracy"] == 1 and list(found["accuracy_after_epochs"]) == ["1", "2", "5"]
+    assert sejax(*command) == found and "complete already" in sejax.stderr
+    assert "start_from" in sejax.fails("evaluate", "finetune", "random:tiny", *command[3:])
+    sejax("export", "model", "--out", "m.safetensors", "--keep-head")
+    model = library.load("m.safetensors")
+    predicted = model.predict(
+        [samples.tinted(999, colour, 40) for colour in samples.COLOURS.values()]
+    )
+    assert [model.classes[index] for index in predicted] == list(samples.COLOURS)
+    before, after = (
+        e.network("image")["params"]["conv1"]["kernel"].ravel()
+        for e in (library.load(av_run), model)
+    )
+    assert 0.8 < np.corrcoef(before, after)[0, 1] < 1
+
+
+def test_segmentation_beats_the_majority_and_maps_a_scene(sejax, tmp_path):
+    scene, truth = samples.landscape(tmp_path, nodata=0)
+    flags = (
+        "--labels",
+        truth,
+        "--tile-size",
+        32,
+        "--config.model.hidden_dim=8",
+        "--config.epochs=12",
+        *QUICK,
+    )
+    found = sejax("evaluate", "segment", "random:tiny", "--data", scene, *flags, "--masks", "m.png")
+    assert found["miou"] > 0.9 and found["majority"] < 0.5 and found["test_pixels"] == 256**2 / 2
+    assert np.std(Image.open("m.png")) > 30
+    with rasterio.open(scene, "r+") as file:
+        file.write(np.zeros((3, 5, 5), np.uint16), window=((0, 5), (0, 5)))
+    sejax("export", found["model"], "--out", "s.safetensors", "--keep-head")
+    sejax("map", "segment", "s.safetensors", scene, "--out", "map.tif")
+    with rasterio.open("map.tif") as result, rasterio.open(truth) as expected:
+        assert result.transform == expected.transform and (result.read_masks(1) == 0).sum() == 25
+        assert np.mean(result.read(1) == expected.read(1)) > 0.6  # It never saw a boundary.
+
+
+def test_mistakes(sejax, classes):
+    assert "two classes" in sejax.fails("evaluate", "knn", "bandstats", "--data", classes / "water")
+    assert "only to segment" in sejax.fails(
+        "evaluate", "knn", "pca", "--data", classes, "--masks", "m.png"
+    )
+    assert "no masks" in sejax.fails("evaluate", "segment", "random:tiny", "--data", classes)
+    assert "has no sound" in sejax.fails("evaluate", "retrieval", "random:tiny", "--data", classes)
+    assert "no weights at" in sejax.fails("evaluate", "knn", "resnet18", "--data", classes)
+
+
+STUDY = """
+from sejax.config.study import *
+def get_study():
+    run = Run("simclr_rn18", "d", {tiny})
+    rows = {{"broken": "random:nothing", "=a|<b>": "bandstats", "trained": run}}
+    cells = Study.grid(rows, {{"kNN": Column("knn", "d")}})
+    return Study("Small", {{"d": "nowhere"}}, cells, {{"=a|<b>": [12.5]}})
+"""
+
+
+def test_a_study_survives_a_failing_cell_and_reuses_the_others(sejax, classes):
+    Path("mine.py").write_text(STUDY.format(tiny=samples.TINY))
+    command = "study", "mine.py", "--data", f"d={classes}", "--out", "out"
+    assert "1 of 3 cells" in sejax.fails(*command, status=1)
+    assert r"| =a\|\<b\> | 100.0 (12.5) |" in Path("out/mine.md").read_text()
+    assert (
+        "'=a|<b>,kNN,100.0,,12.5," in Path("out/mine.csv").read_text()
+        and Path("out/mine.png").exists()
+    )
+    assert [entry["done"] for entry in sejax(*command, "--dry-run")["commands"]] == [
+        True,
+        False,
+        True,
+        True,
+    ]
+    sejax.fails(*command, status=1)
+    assert sejax.stderr.count("sejax evaluate") == 1 and "sejax train" not in sejax.stderr
+
+
+@pytest.mark.parametrize("name", shipped_names(SHIPPED / "studies"))
+def test_a_shipped_study_plans_valid_commands(sejax, name, tmp_path):
+    plan = sejax("study", name, "--dry-run")
+    assert not any(need["found"] for need in plan["needs"]) and not list(tmp_path.iterdir())
+    for entry in plan["commands"]:
+        overrides, words = split_overrides(shlex.split(entry["command"])[1:])
+        args = _parser().parse_args(words)
+        assert not overrides or load_config(getattr(args, "config", None) or args.task, overrides)
+    assert "needs --" in sejax.fails("study", name, status=1)

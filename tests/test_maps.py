@@ -1,0 +1,176 @@
+import json
+from pathlib import Path
+
+import geopandas
+import numpy as np
+import pytest
+import rasterio
+import samples
+import shapely
+import soundfile
+from PIL import Image
+from rasterio import Affine
+from samples import degrees
+from sklearn.metrics import adjusted_rand_score
+from sklearn.metrics.pairwise import cosine_similarity
+
+import sejax as library
+from sejax.data.opening import open_data
+
+GRIDS = {
+    "projected": {},
+    "rotated": {"transform": samples.GRID @ Affine.rotation(30)},
+    "geographic": {"crs": "EPSG:4326", "transform": Affine(1e-4, 0, 18.4, 0, -1e-4, -33.9)},
+}
+
+
+def check_footprints(parquet):
+    frame = geopandas.read_parquet(parquet)
+    for index in range(0, len(frame), len(frame) // 7):
+        path, window = frame["id"][index].split("#")
+        row, col, height, width = map(int, window.split(","))
+        with rasterio.open(path) as source:
+            corners = [
+                source.xy(row + r, col + c, offset="ul")
+                for r, c in ((0, 0), (0, width), (height, width), (height, 0))
+            ]
+            found = frame.geometry[[index]].to_crs(source.crs).iloc[0]
+            assert (
+                shapely.hausdorff_distance(found, shapely.Polygon(corners)) < 0.01 * source.res[0]
+            )
+
+
+def points(scene, truth):
+    with rasterio.open(truth) as file:
+        codes = file.read(1)
+    places = [(row, col) for row in range(16, 256, 64) for col in range(16, 256, 32)]
+    return [(*degrees(scene, *place)[1:].split(","), codes[place]) for place in places]
+
+
+@pytest.mark.parametrize("grid", GRIDS)
+def test_footprints_and_maps_line_up_with_the_source(sejax, tmp_path, grid):
+    scene, truth = samples.landscape(tmp_path, **GRIDS[grid])
+    sejax("embed", "bandstats", scene, "--tile-size", 32, "--stride", 20, "--out", "e.parquet")
+    check_footprints("e.parquet")
+    samples.table(tmp_path / "p.csv", ("lat", "lon", "class"), points(scene, truth))
+    sejax(
+        "map",
+        "landcover",
+        "bandstats",
+        scene,
+        "--points",
+        "p.csv",
+        "--tile-size",
+        16,
+        "--stride",
+        32,
+        "--out",
+        "m.tif",
+    )
+    with rasterio.open("m.tif") as result, rasterio.open(truth) as expected:
+        assert result.crs == expected.crs and result.tags(ns="IMAGE_STRUCTURE")["LAYOUT"] == "COG"
+        np.testing.assert_allclose(
+            result.xy(2, 3), expected.xy(64 + 8, 96 + 8, offset="ul"), rtol=1e-12
+        )
+        np.testing.assert_array_equal(result.read(1), expected.read(1)[::32, ::32])
+    assert np.std(Image.open("m.png")) > 30
+
+
+def test_geojson_points_likeness_clusters_and_nodata(sejax, tmp_path):
+    scene, truth = samples.landscape(tmp_path, nodata=0)
+    with rasterio.open(scene, "r+") as file, rasterio.open(truth) as labels:
+        file.write(np.zeros((3, 1, 1), np.uint16), window=((40, 41), (70, 71)))
+        codes = labels.read(1)[::32, ::32]
+    features = [
+        {
+            "type": "Feature",
+            "properties": {"Label": f"<{code}>"},
+            "geometry": {"type": "Point", "coordinates": [float(lon), float(lat)]},
+        }
+        for lat, lon, code in points(scene, truth)
+    ]
+    Path("p.geojson").write_text(json.dumps({"type": "FeatureCollection", "features": features}))
+
+    def mapped(kind, *flags):
+        sejax("map", kind, "bandstats", scene, "--tile-size", 32, "--out", "m.tif", *flags)
+        with rasterio.open("m.tif") as result:
+            values = result.read(1, masked=True)
+            assert np.argwhere(values.mask).tolist() == [[1, 2]]
+            return values, result.tags(1)
+
+    values, tags = mapped("landcover", "--points", "p.geojson")
+    assert (values == codes).all() and tags["CLASS_2"] == "<2>"
+    values, _ = mapped("clusters", "--clusters", 3)
+    assert adjusted_rand_score(values.compressed(), codes[~values.mask]) == 1
+    values, _ = mapped("likeness", "--example", degrees(scene, 16, 16))
+    sejax("embed", "bandstats", scene, "--tile-size", 32, "--max-nodata", 0, "--out", "e.npz")
+    x = np.load("e.npz")["embedding"] - np.load("e.npz")["embedding"].mean(axis=0)
+    np.testing.assert_allclose(values.compressed(), cosine_similarity(x[:1], x)[0], atol=1e-5)
+    assert "never writes" in sejax.fails("map", "clusters", "bandstats", scene, "--out", scene)
+
+
+def test_a_sound_map_for_each_of_several_scenes(sejax, av_run, pairs, tmp_path):
+    tiles, sound = (
+        [samples.tinted(0, colour) for colour in samples.COLOURS.values()],
+        pairs.parent / "audio/0.wav",
+    )
+    for name in "ab":
+        samples.raster(tmp_path / "d" / f"{name}.tif", np.hstack(tiles))
+    assert "a folder" in sejax.fails(
+        "map", "sound", av_run, "d", "--example", sound, "--out", "m.tif"
+    )
+    sejax("map", "sound", av_run, "d", "--example", sound, "--out", "maps")
+    encoder = library.load(av_run)
+    with rasterio.open("maps/b.tif") as result:
+        np.testing.assert_allclose(
+            -result.read(1)[0],
+            np.linalg.norm(encoder.embed_images(tiles) - encoder.embed_audio([sound]), axis=1),
+            rtol=1e-5,
+        )
+
+
+def test_pair_cuts_centred_tiles_lists_what_it_drops_and_trains(sejax, tmp_path):
+    scene = samples.landscape(tmp_path, **GRIDS["rotated"])[0]
+    places = [(row, col) for row in (20, 128, 235) for col in (20, 25, 128, 235)]
+    rows = [
+        (
+            samples.tone(tmp_path / f"{n}.wav", 200 + n),
+            *degrees(scene, *place)[1:].split(","),
+            "=protest",
+            "Ann",
+            "CC0",
+        )
+        for n, place in enumerate(places)
+    ]
+    middle = rows[6][1:3]
+    soundfile.write("quiet.wav", np.zeros(9000), 8000)
+    rows += [
+        (samples.tone(tmp_path / "testsound.wav"), *middle),
+        ("quiet.wav", *middle),
+        ("gone.wav", *middle),
+    ]
+    rows += [
+        (samples.tone(tmp_path / "far.wav"), 0, 0),
+        (samples.tone(tmp_path / "edge.wav"), *degrees(scene, 2, 2)[1:].split(",")),
+    ]
+    samples.table(tmp_path / "r.csv", ("audio", "lat", "lon", "title", "creator", "license"), rows)
+    found = sejax("pair", "r.csv", scene, "--out", "set", "--tile-size", 32, "--split-km", 0)
+    assert found["dropped"] == {
+        "text filter": 1,
+        "silent": 1,
+        "unreadable": 1,
+        "off the imagery": 2,
+    }
+    assert (
+        Path("set/dropped.csv").read_text().count("\n") == 6
+        and "'=protest,Ann,CC0" in Path("set/pairs.csv").read_text()
+    )
+    items = open_data("set/pairs.csv").items
+    assert len({item.split for item in items}) == 3 and all(
+        items[n].split == items[n + 1].split for n in (0, 4, 8)
+    )
+    with rasterio.open(scene) as source, rasterio.open(items[6].id) as tile:
+        row, col = source.index(*tile.xy(0, 0))
+        assert np.abs(np.subtract((row + 16, col + 16), places[6])).max() <= 1
+        np.testing.assert_array_equal(tile.read(), source.read()[:, row : row + 32, col : col + 32])
+    assert sejax(*samples.train("av_rn18", "set/pairs.csv", "run", batch_size=4))["step"] == 4

@@ -1,0 +1,192 @@
+import colorsys
+import re
+import shutil
+
+import every_method
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+import samples
+from every_method import CONFIGS, set_up
+from PIL import Image
+from scipy.ndimage import gaussian_filter
+
+import sejax as library
+from sejax import losses
+from sejax.card import Inputs
+from sejax.config import load_config
+from sejax.methods import colour
+from sejax.methods.jigsaw import cut_patches
+from sejax.methods.networks import Networks
+from sejax.methods.tile2vec import outside_neighbourhood
+from sejax.metrics.collapse import effective_rank, has_collapsed
+from sejax.training.devices import Devices
+from sejax.training.step import Signals, compile_step, initial_state
+
+KEY = jax.random.key(0)
+
+
+@pytest.mark.parametrize("name", [*CONFIGS, "contrastive_rn18", "av_rn18_symmetric"])
+def test_a_method_trains_resumes_loads_and_embeds(sejax, name, pairs, tmp_path):
+    data, settings = every_method.settings_for(name, pairs, tmp_path)
+    command = samples.train(name, data, "run", checkpoint_every=2, **settings)
+    sejax(*command)
+    undisturbed = samples.logged(tmp_path / "run")
+    features = library.load("run").features(samples.noise(0, 3, 20, 20, 3))
+    shutil.rmtree("run/checkpoints/4")
+    assert not np.array_equal(
+        library.load("run").features(samples.noise(0, 3, 20, 20, 3)), features
+    )
+    sejax(*command)
+    assert (
+        "Resuming from step 2" in sejax.stderr and samples.logged(tmp_path / "run") == undisturbed
+    )
+    np.testing.assert_array_equal(
+        library.load("run").features(samples.noise(0, 3, 20, 20, 3)), features
+    )
+    assert sejax("embed", "run", data, "--out", "e.npz")["dimensions"] == 16
+
+
+@pytest.mark.parametrize("name", CONFIGS)
+def test_a_step_lowers_for_accelerators(name, pairs, tmp_path):
+    method, batch = set_up(name, pairs, tmp_path, precision="bfloat16", remat=True)
+    state = jax.eval_shape(lambda: initial_state(method, KEY, batch))
+    assert {leaf.dtype for leaf in jax.tree.leaves(state.params)} == {jnp.dtype("float32")}
+    signals = Signals(np.zeros(1, np.float32), np.zeros(1, bool))
+    traced = compile_step(method, Devices()).trace(state, batch, KEY, signals)
+    kernels = sum(leaf.ndim == 4 for leaf in jax.tree.leaves(state.params))
+    for platform in ("tpu", "cuda"):
+        text = traced.lower(lowering_platforms=(platform,)).as_text()
+        convolutions = re.findall(r"stablehlo\.convolution.*", text)
+        assert len(convolutions) >= 2 * kernels and all(
+            line.endswith("bf16>") for line in convolutions
+        )
+        assert "jax.buffer_donor" in text or "tf.aliasing_output" in text
+        if name in ("av_rn18", "simclr_rn18", "moco_rn18", "tile2vec"):
+            assert re.search(r"dot_general.*HIGHEST.*f32>\n", text)
+
+
+@pytest.mark.parametrize(
+    "loss", [losses.batch_triplet, losses.nt_xent, losses.cross_modal_contrastive]
+)
+def test_distances_keep_full_precision_on_a_tpu(loss):
+    z = jnp.ones((4, 8), jnp.bfloat16)
+    text = jax.jit(jax.grad(loss)).trace(z, z).lower(lowering_platforms=("tpu",)).as_text()
+    products = re.findall(r"dot_general.*", text)
+    assert products and all("HIGHEST" in line and "bf16" not in line for line in products)
+
+
+def test_bfloat16_trains_close_to_float32(sejax, av_run, pairs, tmp_path):
+    sejax(*samples.train("av_rn18", pairs, "run", precision="bfloat16", remat=True, steps=2))
+    found, expected = samples.logged(tmp_path / "run"), samples.logged(av_run)[:2]
+    assert found != expected
+    np.testing.assert_allclose(found, expected, rtol=0.05)
+
+
+def test_labels_are_watched_but_never_reach_the_loss(sejax, pairs, tmp_path):
+    assert set(set_up("simclr_rn18", pairs, tmp_path)[1]) == {"images", "index"}
+    assert sejax(*samples.train("simclr_rn18", pairs, "run", knn=True))["val/knn_accuracy"] > 0.9
+
+
+def test_collapse_is_noticed(sejax, tmp_path):
+    spread = np.random.default_rng(0).normal(size=(500, 8))
+    assert effective_rank(spread) > 7.9 and not has_collapsed(spread)
+    assert has_collapsed(spread[:, :1] * np.ones(8)) and has_collapsed(np.ones((9, 8)))
+    for number in range(10):
+        samples.picture(tmp_path / "d" / f"{number}.png", samples.noise(0, 16, 16, 3))
+    sejax(*samples.train("simclr_rn18", "d", "run", data__holdout=0))
+    assert "collapsed" in sejax.stderr
+
+
+def test_mocos_queue_and_slow_encoder(pairs, tmp_path):
+    method, batch = set_up("moco_rn18", pairs, tmp_path, **{"loss.queue_size": 13})
+    params, before = jax.jit(method.init)(KEY, batch)
+    before["memory"]["updates"] = jnp.float32(1e4)
+    step = jax.jit(lambda params, batch: method.loss(params, before, batch, KEY)[2]["memory"])
+    after = step(jax.tree.map(lambda x: x + 1, params), batch)
+    np.testing.assert_array_equal(after["queue"][8:], before["memory"]["queue"][:5])
+    moved = after["slow"]["image"]["params"]["conv1"]["kernel"] - params["image"]["conv1"]["kernel"]
+    np.testing.assert_allclose(moved, 0.01, atol=1e-6)
+    others_changed = {
+        **batch,
+        "images": np.concatenate([batch["images"][:1], 255 - batch["images"][1:]]),
+    }
+    np.testing.assert_allclose(
+        step(params, others_changed)["queue"][0], step(params, batch)["queue"][0], atol=1e-6
+    )
+
+
+def test_each_gan_player_follows_only_its_own_loss(pairs, tmp_path):
+    method, batch = set_up("marta_gan", pairs, tmp_path)
+    params, state = jax.jit(method.init)(KEY, batch)
+
+    def parts(params):
+        metrics = method.objective(Networks(method.modules, params, state, True), batch, KEY)[1]
+        return metrics["discriminator_loss"], metrics["generator_loss"]
+
+    def moved(grads):
+        return {name for name in grads if any(x.any() for x in jax.tree.leaves(grads[name]))}
+
+    found = [moved(jax.jit(jax.grad(lambda p, i=i: parts(p)[i]))(params)) for i in range(2)]
+    assert found == [{"image", "critic"}, {"generator"}]
+
+
+def test_jigsaw_patches_are_shuffled_jittered_parts_of_their_cells():
+    places = np.tile(np.dstack(np.mgrid[:31, :31]), (20, 1, 1, 1))
+    patches, cells = map(np.asarray, cut_patches(places, 3, 0.2, KEY))
+    assert patches.shape == (20, 9, 8, 8, 2) and (np.sort(cells) == np.arange(9)).all()
+    assert (patches // 10 @ [3, 1] == cells[..., None, None]).all()
+    assert (
+        set((patches[:, :, 0, 0] % 10).ravel()) == {0, 1, 2} and len(np.unique(cells, axis=0)) > 15
+    )
+
+
+def test_re_pairing_never_takes_a_tile_from_the_anchors_box():
+    places = jnp.array([[(0, 0, 0), (0, 5, 5), (0, 0, 11)], [(1, 0, 0), (1, 0, 0), (0, 10, 10)]])
+    assert outside_neighbourhood(places, 10).astype(int).tolist() == [
+        [0, 1, 0, 1, 1, 0],
+        [1, 0, 1, 0, 1, 1],
+    ]
+
+
+def test_colour_operations():
+    images = samples.noise(0, 2, 12, 12, 3, dtype=np.float32)
+    blurred = colour.blur(images, jnp.array([0.8, -1]))
+    np.testing.assert_allclose(
+        blurred[0], gaussian_filter(images[0], (0.8, 0.8, 0), radius=2, mode="nearest"), atol=1e-3
+    )
+    np.testing.assert_allclose(blurred[1], images[1], atol=1e-3)
+    third = colour.recolour(images, jnp.full(2, 2 * np.pi / 3), jnp.ones(2))
+    hue, saturation, value = colorsys.rgb_to_hsv(*images[0, 0, 0])
+    np.testing.assert_allclose(
+        third[0, 0, 0], colorsys.hsv_to_rgb((hue + 1 / 3) % 1, saturation, value), atol=1e-2
+    )
+    grey = colour.recolour(images, jnp.zeros(2), jnp.zeros(2))[0, ..., 1]
+    np.testing.assert_allclose(
+        grey, Image.fromarray(images[0].astype(np.uint8)).convert("L"), atol=0.6
+    )
+
+
+def test_hue_spares_other_bands_and_nothing_is_clipped():
+    settings = load_config("tile2vec", {"augment.hue": 0.5, "augment.saturation": 0.9}).augment
+    raw = samples.noise(0, 4, 8, 8, 3, dtype=np.uint16, high=60_000)
+    inputs = Inputs((1, 2, 3), ("B8", "B4", "B3"), 3, 8, (0.0,) * 3, (1.0,) * 3)
+    np.testing.assert_array_equal(colour.augment(raw, inputs, settings, KEY), raw)
+
+
+@pytest.mark.parametrize("name", ["av_rn18", "inpainting_rn18", "jigsaw_rn18", "tile2vec"])
+def test_a_preview_is_drawn(sejax, name, pairs, tmp_path):
+    data, _ = every_method.settings_for(name, pairs, tmp_path)
+    sejax(
+        "inspect",
+        data,
+        "--config",
+        name,
+        "--config.data.image_size=16",
+        "--preview",
+        "p.png",
+        "--overview",
+        "o.png",
+    )
+    assert np.std(Image.open("p.png")) > 30 and np.std(Image.open("o.png")) > 10
