@@ -40,7 +40,8 @@ CASES = {
 
 
 def jax_step(case: Case, inputs: list[np.ndarray], options: dict) -> Callable[[], object]:
-    model, optimizer = ResNet(ARCHITECTURES[case.arch]), optax.adam(1e-3)
+    model: Any = ResNet(ARCHITECTURES[case.arch])
+    optimizer = optax.adam(1e-3)
     rng = np.random.default_rng(0)
 
     def fill(path: tuple, leaf: Any) -> jax.Array:

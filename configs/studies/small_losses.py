@@ -6,6 +6,9 @@ SMALL = {
     "model.arch": "smallnet",
     "model.audio_arch": "smallnet",
     "data.image_size": 64,
+    "audio.mels": 64,
+    "audio.hop": 1024,
+    "audio.frames": 64,
     "batch_size": 32,
     "steps": 400,
 }

@@ -2,7 +2,7 @@
 
 from sejax.config.study import Column, Run, Study, Weights
 
-SMALL = {"data.image_size": 64, "batch_size": 64, "minutes": 1.5, "validate_every": 1_000_000}
+SMALL = {"data.image_size": 64, "batch_size": 64, "minutes": 2.0, "validate_every": 1_000_000}
 NET = {**SMALL, "model.arch": "smallnet", "optimizer.learning_rate": 3e-3}
 HALF_VIEWS = {**NET, "augment.crop": (0.5, 0.5), "augment.view_scale": 0.5}
 
@@ -20,7 +20,7 @@ def get_study() -> Study:
         "Random smallnet": "random:smallnet",
         "Band statistics": "bandstats",
     }
-    whole = ("--image-size", "64")
+    whole = ("--image-size", "64", "--fraction", "0.25")
     columns = {
         "kNN": Column("knn", "eurosat", whole),
         "5-shot": Column("fewshot", "eurosat", whole),

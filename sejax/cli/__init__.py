@@ -54,7 +54,8 @@ def main(arguments: Sequence[str] | None = None) -> int:
     from sejax.config.loading import split_overrides
 
     os.environ.setdefault("TF_CPP_MIN_LOG_LEVEL", "2")
-    arguments, overrides = sys.argv[1:] if arguments is None else arguments, {}
+    arguments = sys.argv[1:] if arguments is None else arguments
+    overrides: dict[str, str] = {}
     if arguments and arguments[0] in _TAKE_OVERRIDES:
         overrides, arguments = split_overrides(arguments)
     args = _parser().parse_args(arguments, argparse.Namespace(overrides=overrides))

@@ -70,7 +70,7 @@ class Bands:
             if missing is not None and missing.shape[2] > 1:
                 missing = missing.take(columns, axis=2)
         if missing is not None:
-            missing = missing.any(axis=2, keepdims=True) if missing.any() else None
+            missing = np.asarray(missing.any(axis=2, keepdims=True)) if missing.any() else None
         return Picture(pixels, picture.full_size, missing)
 
 

@@ -77,6 +77,8 @@ class Image(Protocol):
 
 
 class Sound(Protocol):
+    def __hash__(self) -> int: ...
+
     @property
     def path(self) -> str: ...
 

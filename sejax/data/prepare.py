@@ -38,7 +38,7 @@ def prepare(
     files.check_outside(out, *dataset.sources)
     folder = epath.Path(files.absolute(out))
     per_shard = max(_SMALLEST_SHARD, math.ceil(len(dataset) / _MOST_SHARDS))
-    plan = {
+    plan: dict[str, Any] = {
         "format_version": store.FORMAT_VERSION,
         "source": dataset.path,
         "fingerprint": _fingerprint(dataset, (framing, front_end, centre_only, dataset.bands)),

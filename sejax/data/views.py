@@ -36,7 +36,7 @@ class RandomViews:
         if self.front_end and item.sound:
             views["sound"] = self.front_end.random_window(item.sound, rng)
         if self.classes:
-            if item.label not in self.classes:
+            if item.label is None or item.label not in self.classes:
                 raise Unusable("no training item has its class")
             views["label"] = np.array(self.classes[item.label], np.int32)
         return views

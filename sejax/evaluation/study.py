@@ -111,7 +111,7 @@ class Runner:
         runs = [self._train_command(w) for w, _ in self.cells if isinstance(w, Run)]
         commands = dict.fromkeys(map(tuple, runs + [self._evaluate_command(c) for c in self.cells]))
         needs = [(f"--data {name}=PATH", path) for name, path in self.data.items()]
-        needs += [(f"--weights {name}=FILE", self.given.get(name)) for name in self._wanted]
+        needs += [(f"--weights {name}=FILE", self.given.get(name, "")) for name in self._wanted]
         return {
             "study": self.study.title,
             "needs": [

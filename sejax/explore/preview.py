@@ -78,7 +78,7 @@ def _triplets(reader: Reader, sampler: Triplets, seed: int, path: files.PathLike
         reader.dataset.bands.chosen_names, [t.pixels for ts in triplets for t in ts]
     )
     with drawing.figure(path, 11, 7) as canvas:
-        overview, tiles = canvas.subfigures(1, 2, width_ratios=(2, 1))
+        overview, tiles = canvas.subfigures(1, 2, squeeze=False, width_ratios=(2, 1))[0]
         axis = overview.subplots()
         axis.imshow(colour(scene), extent=(left, left + width, top + height, top))
         axis.set_title(

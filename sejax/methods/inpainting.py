@@ -41,7 +41,7 @@ class Inpainting(Method):
         colour_key, hole_key = jax.random.split(key)
         images, settings = self.augmented(batch, colour_key), self.config.loss
         return images, random_holes(
-            hole_key, *images.shape[:2], settings.holes, settings.hole_sides
+            hole_key, len(images), images.shape[1], settings.holes, settings.hole_sides
         )
 
     def seen(self, batch: Batch, key: Array) -> Array:

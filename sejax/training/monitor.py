@@ -24,7 +24,7 @@ class Monitor:
         self._since, self._since_step = time.monotonic(), step
         self._starved, self._warned, self._status = 0.0, False, ""
 
-    def wait_for(self, batches: Iterator[Batch], last_result: jax.Array) -> Batch:
+    def wait_for(self, batches: Iterator[Batch], last_result: Any) -> Batch:
         """The next batch. Waiting for it costs nothing while the device has work queued."""
         asked = time.monotonic()
         batch = next(batches)

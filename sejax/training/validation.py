@@ -66,9 +66,8 @@ class Validator:
         return {name: x[rows] for name, x in outputs.items()}, [data.items[i] for i in indices]
 
     def __call__(self, state: TrainState) -> dict[str, float]:
-        training, scores = self._batches.reader.dataset, {}
-        if len(self._held_out):
-            scores |= self._pretext_on_held_out(state)
+        training = self._batches.reader.dataset
+        scores = self._pretext_on_held_out(state) if len(self._held_out) else {}
         outputs, items = self._collect(state, self._held_out or training.sample(256))
         scores["effective_rank"] = collapse.effective_rank(outputs["features"])
         for name in filter(lambda name: collapse.has_collapsed(outputs[name]), outputs):

@@ -107,7 +107,8 @@ def _refuse(path: object, offenders: list[str], problem: str) -> None:
 
 def _architecture(tensors: Tensors, path: object) -> Architecture:
     """The ResNet that has these tensors, with widths read from them."""
-    widths, depths = [], []
+    widths: list[int] = []
+    depths: list[int] = []
     while (first := f"layer{len(widths) + 1}.0.conv1.weight") in tensors:
         pattern = re.compile(rf"layer{len(widths) + 1}\.\d+\.conv1\.weight")
         widths.append(len(tensors[first]))

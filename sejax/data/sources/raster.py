@@ -1,5 +1,6 @@
 """Finding scenes among raster files: a file each, or a file per band, with their labels."""
 
+import math
 import os
 import re
 from collections import Counter, defaultdict
@@ -84,7 +85,7 @@ def _from_bands(group: dict[str, str]) -> Scene:
 def _same_ground(header: rasters.Header, finest: rasters.Header) -> bool:
     if header.place is None or finest.place is None:
         return (header.height, header.width) == (finest.height, finest.width)
-    pixel = np.hypot(*finest.place.transform[:2])
+    pixel = math.hypot(*finest.place.transform[:2])
     aligned = np.allclose(header.place.corners(), finest.place.corners(), rtol=0, atol=pixel)
     return header.place.crs == finest.place.crs and aligned
 

@@ -1,0 +1,70 @@
+"""A land-cover map from 20 points a class, scored against a label raster on other pixels.
+
+python tools/score_landcover.py SCENE_WITH_LABELS WEIGHTS [WEIGHTS ...] [--tile-size 8]
+"""
+
+import argparse
+import tempfile
+
+import numpy as np
+import rasterio
+import workloads
+from rasterio import warp
+
+from sejax.data.items import IGNORED, whole
+from sejax.data.opening import open_data
+from sejax.data.tables import write_csv
+
+POINTS_PER_CLASS = 20
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("data")
+    parser.add_argument("weights", nargs="+")
+    parser.add_argument("--tile-size", type=int, default=8)
+    args = parser.parse_args()
+    (scene,), size, rng = open_data(args.data).scenes, args.tile_size, np.random.default_rng(0)
+    truth, place = scene.labels(whole(*scene.size)), scene.place()
+    assert place is not None
+    to_map, scored, points = rasterio.Affine(*place.transform), truth != IGNORED, []
+    for code in np.unique(truth[scored]):
+        for row, col in rng.permutation(np.argwhere(truth == code))[:POINTS_PER_CLASS]:
+            x, y = to_map @ (col + 0.5, row + 0.5)
+            (longitude,), (latitude,) = warp.transform(place.crs, "EPSG:4326", [x], [y])
+            points.append((latitude, longitude, code))
+            # No scored pixel's tile overlaps a training point's.
+            scored[max(row - size, 0) : row + size, max(col - size, 0) : col + size] = False
+    print(f"majority class: {np.bincount(truth[scored]).max() / scored.sum():.3f}")
+
+    with tempfile.TemporaryDirectory() as scratch:
+        write_csv(f"{scratch}/p.csv", ("latitude", "longitude", "label"), points)
+        flags = (
+            "--tile-size",
+            size,
+            "--image-size",
+            size,
+            "--stride",
+            size // 2,
+            "--points",
+            f"{scratch}/p.csv",
+        )
+        for weights in args.weights:
+            workloads.sejax(
+                "map", "landcover", weights, args.data, *flags, "--out", f"{scratch}/m.tif"
+            )
+            found = np.full(scene.size, 255, np.uint8)
+            with rasterio.open(f"{scratch}/m.tif") as result:
+                warp.reproject(
+                    rasterio.band(result, 1), found, dst_transform=to_map, dst_crs=place.crs
+                )
+            hits, known = (
+                (found == truth)[scored],
+                truth[scored],
+            )  # A pixel with no class is a miss.
+            recall = np.mean([hits[known == code].mean() for code in np.unique(known)])
+            print(f"{weights}: accuracy {hits.mean():.3f}, mean recall {recall:.3f}", flush=True)
+
+
+if __name__ == "__main__":
+    main()
