@@ -123,7 +123,9 @@ def pairs(root, count=48):
     for number in range(count):
         label = list(COLOURS)[number % 3]
         picture(root / "images" / f"{number}.png", tinted(number, COLOURS[label], 24))
-        tone(root / "audio" / f"{number}.wav", 300 * 3 ** (number % 3) + number, seconds=0.6)
+        tone(
+            root / "audio" / f"{number}.wav", 300 * 3 ** (number % 3) + number * 7 % 48, seconds=0.6
+        )
         split = "test" if number >= count * 3 // 4 else "train"
         rows.append(
             (f"images/{number}.png", f"audio/{number}.wav", label, split, 40 + number / 10, 8)

@@ -4,6 +4,7 @@ import chex
 import jax
 import jax.numpy as jnp
 import numpy as np
+import optax
 import pytest
 import torch
 from absl.testing import parameterized
@@ -149,10 +150,8 @@ def test_unknown_reduction_is_refused():
         losses.batch_triplet(*embeddings(2), reduction="none")
 
 
-def test_nt_xent_equals_torchs_cross_entropy():
-    z = torch.tensor(np.concatenate(embeddings(2)))
-    logits = torch.cosine_similarity(z[:, None], z[None], dim=2).fill_diagonal_(-torch.inf) / 0.5
-    expected = torch.nn.functional.cross_entropy(logits, torch.arange(2 * N).roll(N))
+def test_nt_xent_equals_optaxs():
+    expected = optax.losses.ntxent(np.concatenate(embeddings(2)), np.tile(np.arange(N), 2), 0.5)
     np.testing.assert_allclose(losses.nt_xent(*embeddings(2), 0.5), expected, rtol=1e-5)
 
 

@@ -102,7 +102,7 @@ def test_geojson_points_likeness_clusters_and_nodata(sejax, tmp_path):
     assert (values == codes).all() and tags["CLASS_2"] == "<2>"
     values, _ = mapped("clusters", "--clusters", 3)
     assert adjusted_rand_score(values.compressed(), codes[~values.mask]) == 1
-    values, _ = mapped("likeness", "--example", degrees(scene, 16, 16))
+    values, _ = mapped("likeness", "--example", f"{scene}#0,0,32,32")
     sejax("embed", "bandstats", scene, "--tile-size", 32, "--max-nodata", 0, "--out", "e.npz")
     x = np.load("e.npz")["embedding"] - np.load("e.npz")["embedding"].mean(axis=0)
     np.testing.assert_allclose(values.compressed(), cosine_similarity(x[:1], x)[0], atol=1e-5)

@@ -27,7 +27,16 @@ def test_a_run_folder_holds_what_it_promises(av_run):
 
 
 def test_the_main_job_learns_which_sound_goes_with_which_image(sejax, pairs):
-    result = sejax(*train("av_rn18", pairs, "run", steps=200, optimizer__learning_rate=0.01))
+    result = sejax(
+        *train(
+            "av_rn18",
+            pairs,
+            "run",
+            steps=100,
+            optimizer__learning_rate=0.01,
+            optimizer__schedule="cosine",
+        )
+    )
     assert result["val/sound_to_image/recall@5"] > 0.9 > 2 * result["val/chance/recall@5"]
 
 
