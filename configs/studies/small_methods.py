@@ -5,26 +5,27 @@ from sejax.config.study import Column, Run, Study, Weights
 SMALL = {"data.image_size": 64, "batch_size": 64, "minutes": 2.0, "validate_every": 1_000_000}
 NET = {**SMALL, "model.arch": "smallnet", "optimizer.learning_rate": 3e-3}
 HALF_VIEWS = {**NET, "augment.crop": (0.5, 0.5), "augment.view_scale": 0.5}
+FLAGS = ("--image-size", "64", "--fraction", "0.25")
 
 
 def get_study() -> Study:
-    rows: dict[str, Weights] = {
+    taos: dict[str, Weights] = {
         "Inpainting": Run("inpainting_rn18", "eurosat", HALF_VIEWS),
         "Jigsaw": Run("jigsaw_rn18", "eurosat", NET),
         "Instance discrimination": Run("simclr_rn18", "eurosat", HALF_VIEWS),
-        "Contrastive": Run("contrastive_rn18", "eurosat", HALF_VIEWS),
-        "MoCo": Run("moco_rn18", "eurosat", HALF_VIEWS),
-        "Tile2Vec": Run("tile2vec", "eurosat", {**NET, "data.image_size": 32}),
-        "Autoencoder": Run("autoencoder", "eurosat", {**SMALL, "data.image_size": 32}),
-        "MARTA GAN": Run("marta_gan", "eurosat", SMALL),
         "Random smallnet": "random:smallnet",
         "Band statistics": "bandstats",
     }
-    whole = ("--image-size", "64", "--fraction", "0.25")
-    columns = {
-        "kNN": Column("knn", "eurosat", whole),
-        "5-shot": Column("fewshot", "eurosat", whole),
+    others: dict[str, Weights] = {
+        "Contrastive": Run("contrastive_rn18", "eurosat", HALF_VIEWS),
+        "MoCo": Run("moco_rn18", "eurosat", {**HALF_VIEWS, "loss.queue_size": 1024}),
+        "Tile2Vec": Run("tile2vec", "eurosat", {**NET, "data.image_size": 32}),
+        "Autoencoder": Run("autoencoder", "eurosat", {**SMALL, "data.image_size": 32}),
+        "Random convnet": "random:convnet",
+        "MARTA GAN": Run("marta_gan", "eurosat", {**SMALL, "batch_size": 16}),
+        "Random marta": "random:marta",
     }
-    return Study(
-        "Image-only methods, scaled down", {"eurosat": "data/EuroSAT"}, Study.grid(rows, columns)
-    )
+    knn = {"kNN": Column("knn", "eurosat", FLAGS)}
+    cells = Study.grid(taos, {**knn, "5-shot": Column("fewshot", "eurosat", FLAGS)})
+    cells |= Study.grid(others, knn)
+    return Study("Image-only methods, scaled down", {"eurosat": "data/EuroSAT"}, cells)
