@@ -15,6 +15,7 @@ def get_config() -> ConfigDict:
     config.update(epochs=80, log_every=50, checkpoint_every=1000, validate_every=2000)
     config.data.update(image_size=64, holdout=0, cache_mb=1024)
     config.model.arch = "smallnet"
-    config.optimizer.update(learning_rate=4e-3, weight_decay=0.1)
+    config.optimizer.update(name="muon", learning_rate=1e-2, weight_decay=0.1)
     config.augment.update(crop=(0.5, 0.5), view_scale=0.5)
+    config.augment.update(contrast=0.25, brightness=0.35, band_level=0.12)
     return config

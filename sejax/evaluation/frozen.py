@@ -50,7 +50,7 @@ def evaluate(task: str, extraction: Extraction, options: Options) -> Result:
 
     scores = {
         "protocol": f"{task}: frozen features, "
-        + (f"{options.neighbours} nearest neighbours" if name == "knn" else name),
+        + (f"{options.neighbours} nearest neighbours" if name == "knn" else f"{name} classifier"),
         **protocol.mean_and_deviation("accuracy", [c.accuracy for c in confusions]),
         **protocol.chance(truth[train], truth[test]),
         "split": split.description,

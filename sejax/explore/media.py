@@ -56,7 +56,7 @@ def curves(records: Sequence[Mapping[str, Any]]) -> list[dict[str, str]]:
     """A plot for each score. Those that differ only in their prefix share one."""
     keys = dict.fromkeys(key for record in records for key in record if key not in _NOT_CURVES)
     plots = []
-    for name in dict.fromkeys(key.split("/")[-1] for key in keys):
+    for name in dict.fromkeys(["loss", *(key.split("/")[-1] for key in keys)] if keys else []):
         figure, output = Figure((4, 2.6), layout="constrained"), io.BytesIO()
         axis = figure.subplots()
         for key in (key for key in keys if key.split("/")[-1] == name):
@@ -66,7 +66,7 @@ def curves(records: Sequence[Mapping[str, Any]]) -> list[dict[str, str]]:
             axis.plot(
                 steps, values, style, label={"": "training", "val": "held out"}.get(label, label)
             )
-        axis.set(title=name.replace("_", " "), xlabel="step")
+        axis.set(title=name.replace("_", " "), xlabel="step", xlim=(0, 1.03 * records[-1]["step"]))
         axis.spines[["top", "right"]].set_visible(False)
         if len(axis.lines) > 1:
             axis.legend(frameon=False, fontsize=8)

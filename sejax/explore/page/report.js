@@ -13,7 +13,7 @@ function card(entry, heading) {
   const lead = [heading, entry.label].filter(Boolean).join(": ");
   const caption = [entry.name, entry.credit].filter(Boolean).join(" · ");
   const playable = Number.isInteger(entry.clip);
-  return make("figure", {},
+  return make("figure", { title: [lead, caption].filter(Boolean).join("\n") },
     make("img", { src: entry.image, alt: entry.name }),
     playable && make("audio", { src: data.clips[entry.clip], controls: true, preload: "none" }),
     make("figcaption", {}, make("b", {}, lead), caption));
