@@ -12,8 +12,8 @@ from sejax.config import load_config
 
 def get_config() -> ConfigDict:
     config = load_config("av_rn18")
-    config.update(epochs=40, batch_size=64)
-    config.data.update(path="", synthetic=3000, image_size=64)
+    config.update(epochs=16, batch_size=64)
+    config.data.update(path="", synthetic=2000, image_size=64)
     config.model.update(arch="smallnet", audio_arch="smallnet", embedding_dim=32)
     config.optimizer.update(learning_rate=3e-3, schedule="cosine", warmup=0.05)
     config.audio.update(sample_rate=8000, n_fft=256, hop=128, mels=48, frames=64)
