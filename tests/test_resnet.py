@@ -84,10 +84,10 @@ def test_matches_torchvision(name, size, train, output_stride):
 def test_architecture_describes_its_network(name):
     arch = ARCHITECTURES[name]
     assert Architecture(**json.loads(json.dumps(dataclasses.asdict(arch)))) == arch
-    model, x = ResNet(arch, jnp.bfloat16), images(4, 32, 32, 5)
+    model, x = ResNet(arch, jnp.bfloat16), images(4, 64, 64, 5)
     maps, variables = jax.eval_shape(lambda: model.init_with_output(jax.random.key(0), x, True))
     assert len(maps) == len(arch.widths)
-    assert maps[-1].shape == (4, 32 // arch.stride, 32 // arch.stride, arch.features)
+    assert maps[-1].shape == (4, 64 // arch.stride, 64 // arch.stride, arch.features)
     assert maps[-1].dtype == jnp.bfloat16
     assert all(leaf.dtype == jnp.float32 for leaf in jax.tree.leaves(variables))
 

@@ -29,11 +29,8 @@ def _supported(name: str) -> bool:
 
 
 def compiler_options() -> dict[str, str | bool]:
-    """Options for the outermost `jax.jit` around a network; none on an accelerator.
-
-    Nor on several hosts, where Gloo's collectives then failed with mismatched sizes.
-    """
-    if jax.default_backend() != "cpu" or jax.process_count() > 1:
+    """Options for the outermost `jax.jit` around a network; none on an accelerator."""
+    if jax.default_backend() != "cpu":
         return {}
     return {name: value for name, value in _CPU_OPTIONS.items() if _supported(name)}
 

@@ -35,6 +35,9 @@ def join(coordinator: str | None, hosts: int | None, host: int | None, cluster: 
         coordinator_bind_address=coordinator if is_loopback else None,
         heartbeat_timeout_seconds=HEARTBEAT_SECONDS,
     )
+    if jax.default_backend() == "cpu":
+        # With a warm cache, CPU hosts deadlock or get each other's collectives out of order.
+        jax.config.update("jax_enable_compilation_cache", False)
 
 
 @contextlib.contextmanager
