@@ -11,6 +11,6 @@ from sejax.config import base_config
 
 
 def get_config() -> ConfigDict:
-    config = base_config("jigsaw", grid=3, gap=0.15)
+    config = base_config("jigsaw", grid=3, gap=0.1)
     config.optimizer.update(schedule="cosine", warmup=0.03)
     return config

@@ -5,13 +5,16 @@ from sejax.config.study import Column, Run, Study, Weights
 SMALL = {"data.image_size": 64, "batch_size": 64, "minutes": 2.0, "validate_every": 1_000_000}
 NET = {**SMALL, "model.arch": "smallnet", "optimizer.learning_rate": 3e-3}
 HALF_VIEWS = {**NET, "augment.crop": (0.5, 0.5), "augment.view_scale": 0.5}
+# 54 of the 64 px give patches of 16. Puzzles are slow to get started, so they get longer.
+PUZZLES = {**NET, "augment.crop": (54 / 64,) * 2, "augment.view_scale": 54 / 64, "batch_size": 32}
+PUZZLES |= {"minutes": 4.0, "optimizer.name": "muon", "optimizer.learning_rate": 1e-2}
 FLAGS = ("--image-size", "64", "--fraction", "0.25")
 
 
 def get_study() -> Study:
     taos: dict[str, Weights] = {
         "Inpainting": Run("inpainting_rn18", "eurosat", HALF_VIEWS),
-        "Jigsaw": Run("jigsaw_rn18", "eurosat", NET),
+        "Jigsaw": Run("jigsaw_rn18", "eurosat", PUZZLES),
         "Instance discrimination": Run("simclr_rn18", "eurosat", HALF_VIEWS),
         "Random smallnet": "random:smallnet",
         "Band statistics": "bandstats",

@@ -43,13 +43,14 @@ class Placer(nn.Module):
         def dense(width: int) -> nn.Dense:
             return nn.Dense(width, kernel_init=LINEAR_INIT)
 
-        patches = x.shape[1]
-        x = nn.LayerNorm()(dense(self.hidden)(x))
-        for _ in range(2):
-            own, other = dense(self.hidden)(x)[:, :, None], dense(self.hidden)(x)[:, None]
-            relations = nn.relu(own + other + dense(self.hidden)(x[:, :, None] * x[:, None]))
-            x = nn.LayerNorm()(x + dense(self.hidden)(relations.mean(axis=2)))
-        return dense(patches)(x)
+        # Only how a puzzle's patches differ tells where they go, and that is a small part of them.
+        x = dense(self.hidden)(x)
+        x = nn.RMSNorm(reduction_axes=(1, 2))(x - x.mean(axis=1, keepdims=True))
+        # Products let a patch's own slope be compared with how it differs from the others.
+        own = dense(self.hidden)(x) * dense(self.hidden)(x)
+        pairs = dense(self.hidden)(x)[:, :, None] * dense(self.hidden)(x)[:, None]
+        pairs = nn.relu(dense(self.hidden)(pairs) + dense(self.hidden)(x)[:, :, None])
+        return dense(x.shape[1])(jnp.concatenate([own, pairs.mean(axis=2)], axis=-1))
 
 
 class Jigsaw(Method):
@@ -78,8 +79,9 @@ class Jigsaw(Method):
 
     def objective(self, nets: Networks, batch: Batch, key: Array) -> tuple[Array, Metrics]:
         patches, cells = self._puzzles(batch, key)
-        features = self.features(nets, patches.reshape(-1, *patches.shape[2:]))
-        logits = nets("placer", features.reshape(*cells.shape, -1))
+        # The map is not pooled, because which side of a patch a thing is on matters here.
+        maps = nets("image", patches.reshape(-1, *patches.shape[2:]))[-1]
+        logits = nets("placer", maps.reshape(*cells.shape, -1).astype(jnp.float32))
         return losses.jigsaw(logits, cells), {"accuracy": top1(logits, cells)}
 
 
