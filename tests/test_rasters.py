@@ -75,6 +75,16 @@ def test_nodata_is_never_in_statistics_or_a_training_tile(tmp_path, marked_by):
     assert max(dataset.items[index].window.col for index in batch.arrays["index"]) == 32
 
 
+def test_tiles_read_by_strip_equal_those_read_singly(tmp_path):
+    pixels = PIXELS.copy()
+    pixels[20:22, 30:33] = 0
+    dataset = open_data(raster(tmp_path / "a.tif", pixels, nodata=0), tile_size=16, stride=7)
+    reader, centre = Reader(dataset, (5,) * 4, 0.5), Framing(8, crop=(0.5, 0.5)).centre_of
+    for items in (list(dataset.items), list(dataset.sample(40).items)):
+        for item, picture in zip(items, reader.read_many(items, centre), strict=True):
+            np.testing.assert_array_equal(picture.pixels, reader.read(item, centre).pixels)
+
+
 def test_a_raster_that_is_all_nodata_gets_a_message(tmp_path, sejax):
     path = raster(tmp_path / "a.tif", np.zeros((256, 256), np.uint16), nodata=0)
     assert "no valid pixel" in sejax.fails(*samples.train("simclr_rn18", path, "run"))

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import TYPE_CHECKING, NamedTuple, Protocol
 
 import numpy as np
@@ -42,6 +42,10 @@ class Picture:
     missing: np.ndarray | None = None  # True at nodata; [h, w, c] or [h, w, 1].
     alpha: bool = False  # The file tags its last band as alpha.
     band_names: tuple[str, ...] = ()
+
+    def part(self, window: Window) -> Picture:
+        """A window, as an image of its own."""
+        return replace(self.cut(lambda *_: window), full_size=(window.height, window.width))
 
     def cut(self, choose: Chooser) -> Picture:
         window = choose(*self.full_size)

@@ -1,6 +1,8 @@
 """Reading a data set's pictures for a network: cached, and with nodata dealt with."""
 
-from collections.abc import Sequence
+import contextlib
+import itertools
+from collections.abc import Iterator, Sequence
 
 import numpy as np
 
@@ -8,6 +10,7 @@ from sejax import console
 from sejax.data.cache import ArrayCache
 from sejax.data.dataset import Dataset
 from sejax.data.items import Chooser, Item, Picture, whole
+from sejax.data.scenes import Tile, tile_item
 from sejax.errors import BadFile, UserError
 
 _NAMED_AT_MOST = 20
@@ -27,8 +30,36 @@ class Reader:
         self._cache = ArrayCache(cache_mb)
 
     def read(self, item: Item, choose: Chooser = whole) -> Picture:
-        picture = self.dataset.read(item, choose)
-        if picture.missing is None:
+        return self._filled(self.dataset.read(item, choose))
+
+    def read_many(self, items: Sequence[Item], choose: Chooser) -> Iterator[Picture | Exception]:
+        """Each item's picture, or why there is none. Tiles side by side are read in one piece."""
+        for _, group in itertools.groupby(items, lambda i: (i.file, i.window and i.window.row)):
+            row = list(group)
+            for item, picture in zip(row, self._strip(row), strict=True):
+                try:
+                    yield self._filled(picture.cut(choose)) if picture else self.read(item, choose)
+                except (BadFile, Unusable) as error:
+                    yield error
+
+    def _strip(self, items: Sequence[Item]) -> Sequence[Picture | None]:
+        """The tiles of one row of a scene, or Nones where reading them singly is better."""
+        tiles = [item.image for item in items if isinstance(item.image, Tile)]
+        if len(tiles) == len(items) > 1:
+            left = min(tile.window.col for tile in tiles)
+            width = max(tile.window.col + tile.window.width for tile in tiles) - left
+            strip = tile_item(tiles[0].scene, tiles[0].window._replace(col=left, width=width))
+            with contextlib.suppress(BadFile):  # Some tiles of a damaged scene may still be whole.
+                if width <= sum(tile.window.width for tile in tiles):
+                    picture = self.dataset.read(strip)
+                    return [
+                        picture.part(t.window._replace(row=0, col=t.window.col - left))
+                        for t in tiles
+                    ]
+        return [None] * len(items)
+
+    def _filled(self, picture: Picture) -> Picture:
+        if picture.missing is None or not picture.missing.any():
             return picture
         if picture.missing.all() or picture.missing.mean() > self.max_nodata:
             raise Unusable("it touches nodata; data.max_nodata sets the share that is allowed")

@@ -10,8 +10,8 @@ import numpy as np
 from sejax import console
 from sejax.data.dataset import Dataset
 from sejax.data.geometry import Framing, resize
-from sejax.data.items import Item
-from sejax.data.reader import Damage, Reader, Unusable
+from sejax.data.items import Item, Picture
+from sejax.data.reader import Damage, Reader
 from sejax.errors import BadFile, UserError
 from sejax.processes import usable_cores
 from sejax.weights.encoder import Encoder, Extractor
@@ -70,16 +70,15 @@ class Extraction:
         self, indices: range, framing: Framing
     ) -> tuple[list[int], np.ndarray, list[BadFile]]:
         kept, views, bad = [], [], []
-        for index in indices:
-            try:
-                picture = self.reader.read(self.dataset.items[index], framing.centre_of)
-            except BadFile as error:
-                bad.append(error)
-            except Unusable:
-                continue
-            else:
+        pictures = self.reader.read_many(
+            [self.dataset.items[i] for i in indices], framing.centre_of
+        )
+        for index, picture in zip(indices, pictures, strict=True):
+            if isinstance(picture, Picture):
                 kept.append(index)
                 views.append(resize(picture.pixels, framing.size, framing.size))
+            elif isinstance(picture, BadFile):
+                bad.append(picture)
         return kept, np.array(views), bad
 
     def images(self, shared: bool = False) -> Iterator[Embedded]:
