@@ -14,7 +14,8 @@ _CONTROL_CHARACTERS = re.compile(r"[\x00-\x09\x0b-\x1f\x7f-\x9f]")
 
 def printable(text: str) -> str:
     """`text` without the characters by which a file name or label could drive a terminal."""
-    return _CONTROL_CHARACTERS.sub("?", text).encode(errors="replace").decode()
+    encoding = sys.stdout.encoding or "utf-8"
+    return _CONTROL_CHARACTERS.sub("?", text).encode(encoding, "replace").decode(encoding)
 
 
 def note(message: str) -> None:

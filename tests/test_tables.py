@@ -78,6 +78,16 @@ def test_a_mistake_is_named_with_its_row(tmp_path, old, new, message):
         open_data("t.csv")
 
 
+@pytest.mark.parametrize(
+    "data",
+    ["image\nлес.png".encode("cp1251"), "image\n森林.png".encode("gbk"), b"image\n\xc3\xa9\xff"],
+)
+def test_another_code_page_is_not_guessed(tmp_path, data):
+    (tmp_path / "t.csv").write_bytes(data)
+    with pytest.raises(UserError, match="line 2: .* Save it as UTF-8"):
+        open_data("t.csv")
+
+
 def test_a_missing_file_is_reported(tmp_path, sejax):
     (tmp_path / "t.csv").write_text(CLEAN.replace("b.png", "gone.png"))
     found = sejax("inspect", "t.csv")

@@ -1,6 +1,5 @@
 """Reading CSV, TSV and Parquet as people and spreadsheets save them, and writing CSV safely."""
 
-import codecs
 import csv
 import io
 import math
@@ -13,6 +12,7 @@ from pathlib import Path
 from typing import Any
 
 from sejax import files
+from sejax.data.text import decode_text
 from sejax.errors import UserError, first_line
 
 TABLE_SUFFIXES = (".csv", ".tsv", ".txt", ".parquet")
@@ -129,28 +129,9 @@ def _parquet_records(path: str) -> Iterator[tuple[int, list[str]]]:
         yield number, ["" if value is None or value != value else str(value) for value in values]
 
 
-def _decode(data: bytes, path: str) -> str:
-    if data.startswith(b"PK\x03\x04"):
-        raise UserError(f"{path} is a workbook or an archive. Save the sheet as CSV.")
-    if data.startswith((codecs.BOM_UTF32_LE, codecs.BOM_UTF32_BE)):
-        encodings = ["utf-32"]
-    elif data.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)):
-        encodings = ["utf-16"]
-    elif b"\0" in data[:2]:
-        encodings = ["utf-16-be" if data[0] == 0 else "utf-16-le"]
-    else:
-        encodings = ["utf-8-sig", "cp1252"]
-    for encoding in encodings:
-        try:
-            return data.decode(encoding).rstrip("\0\x1a")
-        except UnicodeDecodeError:
-            continue
-    raise UserError(f"{path} is not in UTF-8, UTF-16 or Windows-1252. Save it as UTF-8.")
-
-
 def _text_records(path: str, required: Sequence[str]) -> Iterator[tuple[int, list[str]]]:
     """Records from the header on. The header is the first row to name the most `required`."""
-    text = _decode(Path(path).read_bytes(), path)
+    text = decode_text(Path(path).read_bytes(), path)
 
     def parse(separator: str, strict: bool) -> Iterator[tuple[int, list[str]]]:
         lines = io.StringIO(text, newline="")

@@ -1,0 +1,37 @@
+"""Telling a text file's encoding."""
+
+import codecs
+import contextlib
+import re
+
+from sejax import console
+from sejax.errors import UserError
+
+# Western text has an accent here and there. Runs of them are another script's code page, and
+# these pairs are UTF-8 with a stray byte somewhere.
+_NOT_WESTERN = re.compile(rb"[\x80-\xff]{3}|[\xc2\xc3][\x80-\xbf]")
+
+
+def _marked_encoding(data: bytes) -> str:
+    if data.startswith((codecs.BOM_UTF32_LE, codecs.BOM_UTF32_BE)):
+        return "utf-32"
+    if data.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)):
+        return "utf-16"
+    if b"\0" in data[:2]:
+        return "utf-16-be" if data[0] == 0 else "utf-16-le"
+    return "utf-8-sig"
+
+
+def decode_text(data: bytes, path: str) -> str:
+    if data.startswith(b"PK\x03\x04"):
+        raise UserError(f"{path} is a workbook or an archive. Save the sheet as CSV.")
+    try:
+        return data.decode(_marked_encoding(data)).rstrip("\0\x1a")
+    except UnicodeDecodeError as error:
+        line = data.count(b"\n", 0, error.start) + 1
+    if _marked_encoding(data) == "utf-8-sig" and not _NOT_WESTERN.search(data):
+        with contextlib.suppress(UnicodeDecodeError):
+            text = data.decode("cp1252").rstrip("\0\x1a")
+            console.warn(f"{path}, line {line}, is not UTF-8, so the file is read as Windows-1252.")
+            return text
+    raise UserError(f"{path}, line {line}: not UTF-8, UTF-16 or Windows-1252. Save it as UTF-8.")
