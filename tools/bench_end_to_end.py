@@ -1,0 +1,79 @@
+"""The main job's step and `embed`, both reading files, against PyTorch.
+
+python tools/bench_end_to_end.py [train] [embed]
+"""
+
+import sys
+import tempfile
+from collections.abc import Callable
+from pathlib import Path
+
+import jax
+import numpy as np
+import torch
+import torchvision
+import workloads
+from bench_step import CASES, torch_network, torch_step
+from timing import Comparison, compare
+from torchvision import transforms
+
+from sejax import ops
+from sejax.config import load_config
+from sejax.data.opening import open_data
+from sejax.data.pipeline import Batches
+from sejax.data.reader import Reader
+from sejax.methods.audiovisual import Audiovisual
+from sejax.training.devices import Devices
+from sejax.training.step import Signals, compile_step, initial_state
+from sejax.weights.extraction import Extraction
+from sejax.weights.loading import open_together
+
+LAYOUTS = torch.contiguous_format, torch.channels_last
+
+
+def train(scratch: Path) -> Comparison:
+    """Ours decodes and augments each batch inside the timed call. PyTorch has tensors in memory."""
+    config, devices = load_config("av_rn18", {"batch_size": 32}), Devices()
+    dataset = open_data(workloads.soundingearth(scratch / "pairs", 32))
+    method, key = Audiovisual(config, Audiovisual.describe(config, dataset)), jax.random.key(0)
+    batches = Batches(Reader(dataset, (0, 0, 0)), method.views(), 32, seed=0)
+    state = jax.jit(lambda batch: initial_state(method, key, batch))(batches(0).arrays)
+    step, signals = compile_step(method, devices), Signals(np.zeros(1, "f4"), np.zeros(1, bool))
+    state = devices.replicate(jax.device_get(state))
+
+    def ours() -> None:
+        nonlocal state
+        state = jax.block_until_ready(step(state, batches(int(state.step)).arrays, key, signals))[0]
+
+    case, rng = CASES["audiovisual"], np.random.default_rng(0)
+    inputs = [rng.standard_normal(shape, np.float32) for shape in case.shapes]
+    return compare(ours, *(torch_step(case, inputs, layout) for layout in LAYOUTS))
+
+
+def embed(scratch: Path) -> Comparison:
+    folder = workloads.jpegs(scratch / "jpegs", 96, 224)
+    extraction = Extraction(*open_together("random:resnet18", folder))
+    to_input = transforms.Compose([transforms.ToTensor(), transforms.Normalize(0.5, 0.25)])
+    images = torchvision.datasets.ImageFolder(folder, to_input)
+
+    def theirs(layout: torch.memory_format, size: int) -> Callable[[], object]:
+        network = torch_network("resnet18", 3).eval().to(memory_format=layout)
+        loader = torch.utils.data.DataLoader(images, size)
+        return torch.inference_mode()(
+            lambda: [network(x.to(memory_format=layout)) for x, _ in loader]
+        )
+
+    baselines = [theirs(layout, size) for layout in LAYOUTS for size in (8, 32)]
+    return compare(lambda: extraction.gather(extraction.images()), *baselines, rounds=3)
+
+
+def main() -> None:
+    ops.keep_freed_memory()  # PyTorch shares the process, and so the benefit.
+    with tempfile.TemporaryDirectory() as scratch:
+        for benchmark in (train, embed):
+            if benchmark.__name__ in (sys.argv[1:] or [benchmark.__name__]):
+                print(f"{benchmark.__name__:6} {benchmark(Path(scratch))}", flush=True)
+
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,73 @@
+"""Pairs a second on one core from a prepared store, against decoding whole files as the authors do.
+
+python tools/bench_loader.py
+"""
+
+import os
+import tempfile
+from collections.abc import Callable
+from pathlib import Path
+
+import cv2
+import numpy as np
+import workloads
+from PIL import Image
+from timing import compare
+
+from sejax.card import training_framing
+from sejax.config import load_config
+from sejax.data.audio import SOUNDINGEARTH, FrontEnd
+from sejax.data.opening import open_data
+from sejax.data.pipeline import Batches
+from sejax.data.reader import Reader
+from sejax.data.views import RandomViews
+
+PAIRS = 64
+
+
+def ours(data: Path) -> Callable[[], object]:
+    """With no cache, as on a data set far larger than memory."""
+    views = RandomViews(training_framing(load_config("av_rn18")), 1, FrontEnd(scale=SOUNDINGEARTH))
+    batches = Batches(Reader(open_data(data), (0, 0, 0)), views, PAIRS, seed=0)
+    return lambda: batches(0)
+
+
+def authors(source: Path) -> Callable[[], object]:
+    """Their loader's steps: Pillow decodes both files whole, and OpenCV augments on the host."""
+    rng = np.random.default_rng(0)
+
+    def pair(key: int) -> tuple[np.ndarray, np.ndarray]:
+        image = np.array(Image.open(source / f"images/{key}.jpg"))[256:768, 256:768]
+        side = rng.integers(192, 385)
+        row, col = rng.integers(512 - side, size=2)
+        image = cv2.resize(image[row : row + side, col : col + side], (192, 192))
+        turn = cv2.getRotationMatrix2D((96, 96), rng.uniform(-180, 180), 1)
+        image = cv2.warpAffine(image, turn, (192, 192), borderMode=cv2.BORDER_REFLECT)
+        hsv = cv2.cvtColor(cv2.blur(image, (3, 3)), cv2.COLOR_RGB2HSV)
+        image = cv2.cvtColor(cv2.LUT(hsv, np.arange(256, dtype=np.uint8)), cv2.COLOR_HSV2RGB)
+        sound = np.array(Image.open(source / f"spectrograms/{key}.jpg")).astype(np.float32)
+        sound, start = sound * 0.0056 + 0.22, rng.integers(sound.shape[1] - 128)
+        return (image.astype(np.float32) - 120) / 58, sound[:, start : start + 128]
+
+    return lambda: [np.stack(part) for part in zip(*map(pair, range(PAIRS)), strict=True)]
+
+
+def size(folder: Path) -> int:
+    return sum(path.stat().st_size for path in folder.rglob("*.*"))
+
+
+def main() -> None:
+    os.sched_setaffinity(0, [min(os.sched_getaffinity(0))])
+    with tempfile.TemporaryDirectory() as scratch:
+        source = workloads.soundingearth(Path(scratch, "source"), PAIRS)
+        for name, flags in (("store", []), ("centre-only", ["--centre-only"])):
+            store = Path(scratch, name)
+            workloads.sejax("prepare", source, "--out", store, *flags)
+            result = compare(ours(store), authors(source), rounds=9)
+            print(
+                f"{name:12} {result} for {PAIRS} pairs; {size(store) / size(source):.2f}x the disk"
+            )
+
+
+if __name__ == "__main__":
+    main()
