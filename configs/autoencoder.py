@@ -2,7 +2,7 @@
 
     sejax train --config autoencoder --config.data.path=DATA
 
-It trains on a laptop. They report 52.3% from 1,000 labels; docs/methods.md has our short run.
+They report 52.3% from 1,000 labels; docs/benchmarks.md scores our short run.
 """
 
 from ml_collections import ConfigDict

@@ -2,7 +2,7 @@
 
     sejax train --config contrastive_rn18 --config.data.path=DATA
 
-It costs what simclr_rn18 does. docs/methods.md has the scores of short runs.
+It costs what simclr_rn18 does. docs/benchmarks.md scores a short run.
 """
 
 from ml_collections import ConfigDict

@@ -1,8 +1,8 @@
-"""The best encoder for small imagery that we know how to train in twenty minutes on two cores.
+"""SimCLR on a small network, for small imagery and twenty minutes on two cores.
 
     sejax train --config eurosat_fast --config.data.path=DATA
 
-Add --config.minutes=20 to fit the schedule to the clock. docs/benchmarks.md has its scores.
+Add --config.minutes=20 to fit the schedule to the clock. No run of that length has been scored.
 """
 
 from ml_collections import ConfigDict

@@ -2,7 +2,7 @@
 
     sejax train --config jigsaw_rn18 --config.data.path=DATA
 
-A step costs about one ResNet-18 pass an image. docs/methods.md has the scores of short runs.
+A step costs about one ResNet-18 pass an image. docs/benchmarks.md scores a short run.
 """
 
 from ml_collections import ConfigDict

@@ -2,7 +2,7 @@
 
     sejax train --config moco_rn18 --config.data.path=DATA
 
-A step costs about two thirds of SimCLR's. docs/methods.md has the scores of short runs.
+A step costs about two thirds of SimCLR's. docs/benchmarks.md scores a short run.
 """
 
 from ml_collections import ConfigDict

@@ -2,7 +2,7 @@
 
     sejax train --config simclr_rn18 --config.data.path=DATA
 
-A step costs two ResNet-18 passes an image. docs/methods.md has the scores of short runs.
+A step costs two ResNet-18 passes an image. docs/benchmarks.md scores a short run.
 """
 
 from ml_collections import ConfigDict
