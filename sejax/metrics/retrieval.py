@@ -7,7 +7,8 @@ import numpy as np
 RECALL_AT = (1, 5, 10, 100)
 PRECISION_AT = 10
 EARTH_RADIUS_KM = 6371.0088
-_DISTANCES_AT_ONCE = 8_000_000
+_DISTANCES_AT_ONCE = 16_000_000
+_LARGE_GALLERY = 20_000  # Beyond it, single precision halves a time that has come to matter.
 
 
 def for_distance(embeddings: np.ndarray, distance: str) -> np.ndarray:
@@ -31,12 +32,13 @@ def _rankings(queries: np.ndarray, gallery: np.ndarray) -> Iterator[tuple[np.nda
     distinct, inverse = np.unique(gallery, axis=0, return_inverse=True)
     has_ties = len(distinct) < len(gallery)
     centre = gallery.mean(axis=0, dtype=np.float64)
-    points = (distinct if has_ties else gallery) - centre
+    dtype = np.float64 if len(gallery) <= _LARGE_GALLERY else np.float32
+    points = ((distinct if has_ties else gallery) - centre).astype(dtype)
     half_squares = np.sum(points**2, axis=1) / 2
     step = max(_DISTANCES_AT_ONCE // len(gallery), 1)
     for first in range(0, len(queries), step):
         rows = np.arange(first, min(first + step, len(queries)))
-        values = (centre - queries[rows]) @ points.T
+        values = (centre - queries[rows]).astype(dtype) @ points.T
         values += half_squares
         yield rows, values[:, inverse.ravel()] if has_ties else values
 
