@@ -2,7 +2,7 @@
 
     sejax train --config demo
 
-It takes about three minutes on two cores. Expect recall@10 over 0.9, where chance is 0.03.
+It takes about three minutes on two cores. Expect recall@10 over 0.9, where chance is 0.05.
 """
 
 from ml_collections import ConfigDict
