@@ -78,6 +78,11 @@ class Dataset:
         names = np.array([item.split or "train" for item in self.items])
         return {str(name): np.flatnonzero(names == name) for name in np.unique(names)}
 
+    @property
+    def scoring_split(self) -> str | None:
+        """The split that results are reported on, if the data brings one."""
+        return next((name for name in ("test", "val") if name in self.splits), None)
+
     def split(self, name: str) -> "Dataset":
         return self.subset(self.splits.get(name, np.zeros(0, np.int64)))
 

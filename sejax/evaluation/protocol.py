@@ -50,7 +50,7 @@ class Split:
 def split_of(dataset: Dataset, options: Options) -> Split:
     """The data's own splits, else spatial blocks for tiles, else files taken in turn."""
     own, share = dataset.splits, options.test_share
-    if held := next((name for name in ("test", "val") if name in own and "train" in own), None):
+    if "train" in own and (held := dataset.scoring_split):
         return Split(own["train"], own[held], f"the data's own train and {held}")
     if dataset.items[0].window:
         test, train = splits.partition(splits.blocks(dataset), [share, 1 - share], options.seed)

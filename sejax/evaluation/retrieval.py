@@ -7,7 +7,7 @@ from sejax.weights.extraction import Extraction, as_encoder
 
 
 def evaluate(task: str, extraction: Extraction, options: Options) -> Result:
-    held = next((name for name in ("test", "val") if name in extraction.dataset.splits), None)
+    held = extraction.dataset.scoring_split
     if held:
         extraction = extraction.on(extraction.dataset.split(held))
     images, sounds = extraction.pairs()

@@ -140,7 +140,7 @@ def report(
     run: RunFolder, extraction: Extraction, out: str, count: int, seed: int
 ) -> dict[str, Any]:
     dataset = extraction.dataset
-    held = next((name for name in ("test", "val") if name in dataset.splits), None)
+    held = dataset.scoring_split
     shown = (dataset.split(held) if held else dataset).sample(count, seed)
     page, records = _Page(extraction.on(shown), seed), run.metrics()
     card, inputs, count = page.encoder.card, page.encoder.inputs, len(page.embedded.items)
