@@ -16,6 +16,7 @@ from sklearn.metrics.pairwise import cosine_similarity
 
 import sejax as library
 from sejax.data.opening import open_data
+from sejax.explore.shares import estimate_shares
 
 GRIDS = {
     "projected": {},
@@ -107,6 +108,35 @@ def test_geojson_points_likeness_clusters_and_nodata(sejax, tmp_path):
     x = np.load("e.npz")["embedding"] - np.load("e.npz")["embedding"].mean(axis=0)
     np.testing.assert_allclose(values.compressed(), cosine_similarity(x[:1], x)[0], atol=1e-5)
     assert "never writes" in sejax.fails("map", "clusters", "bandstats", scene, "--out", scene)
+
+
+@pytest.mark.parametrize("classifier", ["logistic", "forest"])
+def test_a_rare_class_with_as_many_points_stays_rare(sejax, tmp_path, classifier):
+    rng = np.random.default_rng(0)
+    rare = rng.random((48, 48)) < 0.1
+    levels = np.kron(100 + 25 * rare + rng.normal(0, 12, rare.shape), np.ones((8, 8)))
+    scene = samples.raster(tmp_path / "d" / "s.tif", levels[..., None].astype(np.float32))
+    rows = [
+        (*degrees(scene, *(8 * cell + 4))[1:].split(","), code)
+        for code in (0, 1)
+        for cell in np.argwhere(rare == code)[:100]
+    ]
+    samples.table(tmp_path / "p.csv", ("lat", "lon", "class"), rows)
+
+    def accuracy(*flags):
+        flags += ("--points", "p.csv", "--classifier", classifier, "--tile-size", 8)
+        sejax("map", "landcover", "bandstats", scene, "--out", "m.tif", *flags)
+        with rasterio.open("m.tif") as result:
+            return np.mean(result.read(1) == rare)
+
+    assert accuracy() > accuracy("--shares", "points") + 0.03
+
+
+def test_shares_are_those_of_the_mixture():
+    rng, shares = np.random.default_rng(0), [0.7, 0.25, 0.05]
+    x = rng.normal(2 * rng.choice(3, 20_000, p=shares))
+    likelihoods = np.exp(-0.5 * (x[:, None] - [0, 2, 4]) ** 2)
+    np.testing.assert_allclose(estimate_shares(likelihoods), shares, atol=0.01)
 
 
 def test_a_sound_map_for_each_of_several_scenes(sejax, av_run, pairs, tmp_path):

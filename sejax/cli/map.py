@@ -32,6 +32,12 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("--points", metavar="FILE")
     parser.add_argument("--clusters", type=arguments.count, default=8)
     parser.add_argument("--classifier", choices=CLASSIFIERS, default="logistic")
+    parser.add_argument(
+        "--shares",
+        choices=("scene", "points"),
+        default="scene",
+        help="how common landcover's classes are: estimated from the scene, or as among the points",
+    )
     arguments.add_extraction_options(parser)
     parser.set_defaults(max_nodata=0.0)
 
@@ -52,7 +58,9 @@ def run(args: argparse.Namespace) -> dict[str, Any]:
         "likeness": lambda: maps.likeness(extraction, args.example),
         "sound": lambda: maps.sound(extraction, args.example),
         "clusters": lambda: maps.clusters(extraction, args.clusters, args.seed),
-        "landcover": lambda: maps.landcover(extraction, points, args.classifier, args.seed),
+        "landcover": lambda: maps.landcover(
+            extraction, points, args.classifier, args.seed, reweigh=args.shares == "scene"
+        ),
         "segment": lambda: maps.PixelMap(extraction),
     }
     recipe = recipes[args.kind]()

@@ -16,6 +16,7 @@ from sejax.errors import UserError
 from sejax.explore import map_files, queries
 from sejax.explore.map_files import Grid, Legend
 from sejax.explore.points import Point
+from sejax.explore.shares import estimate_shares
 from sejax.metrics.classifiers import make_classifier
 from sejax.metrics.retrieval import for_distance
 from sejax.weights.extraction import Extraction, as_encoder
@@ -93,7 +94,10 @@ def clusters(extraction: Extraction, count: int, seed: int) -> TileMap:
     return TileMap(extraction, legend, lambda x: model.predict(x) + 1)
 
 
-def landcover(extraction: Extraction, points: list[Point], classifier: str, seed: int) -> TileMap:
+def landcover(
+    extraction: Extraction, points: list[Point], classifier: str, seed: int, reweigh: bool = True
+) -> TileMap:
+    """With `reweigh`, a class is as likely as it is common in the scenes, not among the points."""
     tiles = [(queries.tile_at(extraction.dataset, *point[:2]), point.label) for point in points]
     items = [tile._replace(label=label) for tile, label in tiles if tile]
     known = extraction.on(dataclasses.replace(extraction.dataset, items=items))
@@ -112,7 +116,20 @@ def landcover(extraction: Extraction, points: list[Point], classifier: str, seed
     model = make_classifier(classifier, seed, neighbours=min(5, len(labels)))
     model.fit(np.concatenate([part.vectors for part in parts]), indices)
     legend = Legend.of_classes("land cover", classes.tolist())
-    return TileMap(extraction, legend, lambda x: np.take(legend.codes, model.predict(x)))
+    if not reweigh or not hasattr(model, "predict_proba"):
+        return TileMap(extraction, legend, lambda x: np.take(legend.codes, model.predict(x)))
+    counts, sampled = np.bincount(indices), model.predict_proba(_sample(extraction))
+    weights = estimate_shares(sampled / counts) / counts
+    if len(lost := np.setdiff1d(classes, classes[np.argmax(sampled * weights, axis=1)])):
+        console.warn(
+            f"these classes seem too rare to show on the map: {', '.join(lost)}. To look for them, "
+            "add --shares points."
+        )
+    return TileMap(
+        extraction,
+        legend,
+        lambda x: np.take(legend.codes, np.argmax(model.predict_proba(x) * weights, axis=1)),
+    )
 
 
 class PixelMap:
