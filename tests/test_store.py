@@ -104,3 +104,13 @@ def test_an_interrupted_store_is_refused_and_then_resumed(sejax, tmp_path, monke
 def test_a_store_is_never_put_among_the_data(sejax, classes):
     assert "never writes" in sejax.fails("prepare", classes, "--out", classes / "store")
     assert not (classes / "store").exists()
+
+
+def test_a_damaged_record_is_named_and_never_decoded(sejax, classes):
+    sejax("prepare", classes, "--out", "store", "--workers", 1)
+    with open("store/shard-00000.array_record", "r+b") as shard:
+        shard.seek(200)
+        shard.write(b"damage")
+    with pytest.raises(UserError, match=r"shard-00000.array_record is damaged"):
+        store = open_data("store")
+        store.read(store.items[0])

@@ -37,6 +37,11 @@ def decode(data: bytes, name: str) -> Picture:
     if data[:2] in (b"II", b"MM"):
         return rasters.decode_tiff(data, name)
     _check_header(data, name)
+    return decode_photo(data, name)
+
+
+def decode_photo(data: bytes, name: str) -> Picture:
+    """Decodes a JPEG or PNG that is known to be whole, such as a store's checksummed record."""
     pixels = cv2.imdecode(np.frombuffer(data, np.uint8), cv2.IMREAD_UNCHANGED)
     if pixels is None:
         raise BadFile(name, "the image is truncated or corrupt")

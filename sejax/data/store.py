@@ -29,7 +29,9 @@ def shard_name(number: int) -> str:
 
 @functools.lru_cache(maxsize=256)
 def _shard(path: str, fingerprint: str) -> tuple[ArrayRecordReader, threading.Lock]:
-    return ArrayRecordReader(path, options="readahead_buffer_size:0"), threading.Lock()
+    # With no pool of threads, whose hand-over takes longer than reading a record.
+    options = "readahead_buffer_size:0,max_parallelism:0"
+    return ArrayRecordReader(path, options=options), threading.Lock()
 
 
 @dataclass(frozen=True, slots=True)
@@ -41,7 +43,8 @@ class Shard:
         reader, lock = _shard(self.path, self.fingerprint)
         try:
             with lock:
-                return reader.read(list(range(first, first + count)))
+                reader.seek(first)
+                return [reader.read() for _ in range(count)]
         except (RuntimeError, IndexError) as error:
             raise UserError(
                 f"{self.path} is damaged ({first_line(error)}). Delete it and run "
@@ -79,7 +82,7 @@ class StoredImage:
 
     def _decode(self, data: bytes) -> Picture:
         if data[:1] == b"J":
-            return images.decode(data[1:], self.shard.path)
+            return images.decode_photo(data[1:], self.shard.path)
         arrays = safetensors.numpy.load(data[1:])
         return Picture(arrays["pixels"], arrays["pixels"].shape[:2], arrays.get("missing"))
 
@@ -122,7 +125,7 @@ class StoredSound:
         records = self.shard.read(self.first_record + first, last - first + 1)
         wanted = np.s_[:, start % BLOCK : start % BLOCK + stop - start]
         if self.scale == SOUNDINGEARTH:
-            blocks = [images.decode(record, self.path).pixels[..., 0] for record in records]
+            blocks = [images.decode_photo(record, self.path).pixels[..., 0] for record in records]
             return from_spectrogram_pixels(np.hstack(blocks)[wanted])
         blocks = [np.frombuffer(record, "<f2").reshape(front_end.mels, -1) for record in records]
         return front_end.from_decibels(np.hstack(blocks)[wanted].astype(np.float32))
