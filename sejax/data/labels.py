@@ -7,15 +7,14 @@ import numpy as np
 
 from sejax import console
 from sejax.data.dataset import Dataset
-from sejax.data.items import IGNORED, Item
+from sejax.data.items import IGNORED
 from sejax.errors import BadFile, UserError
 
 PURITY = 0.8  # Jean et al.: a tile has a class where over this share of its pixels agree.
 
 
-def _pixel_counts(item: Item) -> Counter[int]:
-    assert item.mask is not None
-    codes, counts = np.unique(item.mask.read(), return_counts=True)
+def pixel_counts(mask: np.ndarray) -> Counter[int]:
+    codes, counts = np.unique(mask, return_counts=True)
     return Counter(dict(zip(codes.tolist(), counts.tolist(), strict=True)))
 
 
@@ -25,7 +24,7 @@ def labelled(dataset: Dataset) -> Dataset:
     for item in console.progress(dataset.items, "Reading labels"):
         if item.label is None and item.mask:
             try:
-                counts = _pixel_counts(item)
+                counts = pixel_counts(item.mask.read())
             except BadFile as error:
                 bad.append(error)
                 continue
@@ -54,8 +53,9 @@ def class_pixels(dataset: Dataset) -> Counter[int]:
     """How many pixels of the masks each class code has."""
     total: Counter[int] = Counter()
     for item in console.progress(dataset.items, "Reading masks"):
+        assert item.mask is not None
         try:
-            total.update(_pixel_counts(item))
+            total.update(pixel_counts(item.mask.read()))
         except BadFile:  # Named when its turn comes.
             continue
     del total[IGNORED]

@@ -12,6 +12,7 @@ from sejax import console
 from sejax.data.audio import AudioFile, FrontEnd
 from sejax.data.dataset import Dataset
 from sejax.data.items import IGNORED, Item, Picture, Sound
+from sejax.data.labels import pixel_counts
 from sejax.data.statistics import Moments
 from sejax.errors import BadFile
 from sejax.explore import geography
@@ -79,12 +80,8 @@ class Survey:
             self.sizes["{1}×{0}".format(*picture.full_size)] += 1
             self.on_nodata += picture.missing is not None
         if mask is not None:
-            codes, counts = np.unique(mask[mask != IGNORED], return_counts=True)
-            self.mask_pixels.update(
-                dict(
-                    zip(map(self.dataset.class_name, codes.tolist()), counts.tolist(), strict=True)
-                )
-            )
+            for code, count in pixel_counts(mask[mask != IGNORED]).items():
+                self.mask_pixels[self.dataset.class_name(code)] += count
             if picture and mask.shape != picture.full_size:
                 self.problems[item.file] = "its mask is of another size"
         if heard and item.sound:
