@@ -12,14 +12,16 @@ def _patches(x: Array, kh: int, kw: int, stride: int, padding: int) -> Array:
     """Every window of `x`, as [n, rows, cols, kh * kw * c]."""
     if kh == kw == 1 and not padding:
         return lax.slice(x, (0, 0, 0, 0), x.shape, (1, stride, stride, 1))
-    x = jnp.pad(x, ((0, 0), (padding, padding), (padding, padding), (0, 0)))
     n, h, w, c = x.shape
     # With columns and channels merged, a window's row is one contiguous run, even with one band.
+    x = lax.optimization_barrier(x).reshape(n, h, w * c)
+    x = jnp.pad(x, ((0, 0), (padding, padding), (padding * c, padding * c)))
+    h, w = h + 2 * padding, w + 2 * padding
     corners = np.meshgrid(
         np.arange(0, h - kh + 1, stride), np.arange(0, w - kw + 1, stride) * c, indexing="ij"
     )
     windows = lax.gather(
-        lax.optimization_barrier(x.reshape(n, h, w * c)),
+        lax.optimization_barrier(x),
         np.stack(corners, -1),
         lax.GatherDimensionNumbers((0, 3, 4), (), (1, 2)),
         (n, kh, kw * c),

@@ -26,9 +26,11 @@ def _spread(x: Array, rows: np.ndarray, cols: np.ndarray) -> Array:
     """Maps [n, h, w, c] to [products, tiles, n, c], given [products, tiles, length] per axis."""
     n, h, w, c = x.shape
     (p, s, _), (q, t, _) = rows.shape, cols.shape
+    # Fused with the reshape that follows, the transpose would copy one element at a time.
+    x = lax.optimization_barrier(x.transpose(1, 2, 0, 3))
     if 4 * h * w <= c:
-        return jnp.tensordot(_joint(rows, cols), x.transpose(1, 2, 0, 3), 2)
-    x = jnp.tensordot(rows.reshape(p * s, h), x.transpose(1, 2, 0, 3), 1)
+        return jnp.tensordot(_joint(rows, cols), x, 2)
+    x = jnp.tensordot(rows.reshape(p * s, h), x, 1)
     x = _mix(cols.reshape(q * t, w), x.reshape(p, s, w, n, c).swapaxes(1, 2))
     return x.reshape(p * q, t * s, n, c)
 
