@@ -11,7 +11,7 @@ from sejax.card import training_framing
 from sejax.errors import UserError
 from sejax.methods.base import Batch, Method, Metrics, top1
 from sejax.methods.networks import Networks
-from sejax.models.heads import LINEAR_INIT
+from sejax.models.placer import Placer
 
 
 def cut_patches(images: Array, grid: int, gap: float, key: Array) -> tuple[Array, Array]:
@@ -33,26 +33,6 @@ def cut_patches(images: Array, grid: int, gap: float, key: Array) -> tuple[Array
     return jax.vmap(jax.vmap(cut, (None, 0, 0)))(images, rows, cols), cells
 
 
-class Placer(nn.Module):
-    """Patch features [n, p, d] → scores [n, p, p] of each patch's cell, from all pairs of them."""
-
-    hidden: int
-
-    @nn.compact
-    def __call__(self, x: Array, train: bool) -> Array:
-        def dense(width: int) -> nn.Dense:
-            return nn.Dense(width, kernel_init=LINEAR_INIT)
-
-        # Only how a puzzle's patches differ tells where they go, and that is a small part of them.
-        x = dense(self.hidden)(x)
-        x = nn.RMSNorm(reduction_axes=(1, 2))(x - x.mean(axis=1, keepdims=True))
-        # Products let a patch's own slope be compared with how it differs from the others.
-        own = dense(self.hidden)(x) * dense(self.hidden)(x)
-        pairs = dense(self.hidden)(x)[:, :, None] * dense(self.hidden)(x)[:, None]
-        pairs = nn.relu(dense(self.hidden)(pairs) + dense(self.hidden)(x)[:, :, None])
-        return dense(x.shape[1])(jnp.concatenate([own, pairs.mean(axis=2)], axis=-1))
-
-
 class Jigsaw(Method):
     @classmethod
     def check(cls, config: ConfigDict) -> None:
@@ -64,7 +44,7 @@ class Jigsaw(Method):
             )
 
     def heads(self) -> dict[str, nn.Module]:
-        return {"placer": Placer(self.config.model.embedding_dim)}
+        return {"placer": Placer()}
 
     def _puzzles(self, batch: Batch, key: Array) -> tuple[Array, Array]:
         colour_key, cut_key = jax.random.split(key)
@@ -81,7 +61,7 @@ class Jigsaw(Method):
         patches, cells = self._puzzles(batch, key)
         # The map is not pooled, because which side of a patch a thing is on matters here.
         maps = nets("image", patches.reshape(-1, *patches.shape[2:]))[-1]
-        logits = nets("placer", maps.reshape(*cells.shape, -1).astype(jnp.float32))
+        logits = nets("placer", maps.reshape(*cells.shape, *maps.shape[1:]).astype(jnp.float32))
         return losses.jigsaw(logits, cells), {"accuracy": top1(logits, cells)}
 
 
