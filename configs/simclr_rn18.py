@@ -11,7 +11,7 @@ from sejax.config import base_config
 
 
 def get_config() -> ConfigDict:
-    config = base_config("simclr", temperature=0.2, head=True)
+    config = base_config("simclr", temperature=0.2, head=True, views=2)
     config.model.hidden_dim = 512
     config.optimizer.update(schedule="cosine", warmup=0.03)
     config.augment.update(crop=(0.5, 1.0), contrast=0.2, brightness=0.25, band_level=0.08)

@@ -15,6 +15,8 @@ from sejax.data.statistics import Standardisation
 from sejax.errors import UserError
 from sejax.models.architectures import ARCHITECTURES, Architecture
 
+_SMALLEST_VIEW = 8
+
 
 @dataclass(frozen=True)
 class Inputs:
@@ -117,5 +119,9 @@ class Card:
 
 def training_framing(config: ConfigDict) -> Framing:
     augment = config.augment
-    size = round(config.data.image_size * augment.view_scale)
-    return Framing(size, augment.region, tuple(augment.crop), augment.rotate, augment.flip)
+    size = config.data.image_size * augment.view_scale
+    growth = max(_SMALLEST_VIEW / size, 1)  # The crops grow too, so that the scale stays.
+    least, most = (min(share * growth, augment.region) for share in augment.crop)
+    return Framing(
+        round(size * growth), augment.region, (least, most), augment.rotate, augment.flip
+    )

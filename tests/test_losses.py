@@ -11,6 +11,7 @@ from absl.testing import parameterized
 from numpy.linalg import norm
 
 from sejax import losses
+from sejax.losses.contrastive import nt_xent_of_views
 
 N = 7
 ALLOWED = np.random.default_rng(0).random((N, 3 * N)) < 0.6
@@ -153,6 +154,19 @@ def test_unknown_reduction_is_refused():
 def test_nt_xent_equals_optaxs():
     expected = optax.losses.ntxent(np.concatenate(embeddings(2)), np.tile(np.arange(N), 2), 0.5)
     np.testing.assert_allclose(losses.nt_xent(*embeddings(2), 0.5), expected, rtol=1e-5)
+
+
+@pytest.mark.parametrize("k", [2, 4])
+def test_nt_xent_of_many_views_equals_a_loop(k):
+    z = np.random.default_rng(0).normal(size=(N, k, 5))
+    views = list(np.ndindex(N, k))
+    terms = [
+        picks(z[view], z[partner], [z[other] for other in views if other != view], 0.3)
+        for view in views
+        for partner in views
+        if partner[0] == view[0] and partner != view
+    ]
+    chex.assert_trees_all_close(nt_xent_of_views(z, 0.3), np.float32(np.mean(terms)), rtol=1e-5)
 
 
 def test_reconstruction_and_jigsaw_equal_their_equations():

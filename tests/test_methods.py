@@ -14,20 +14,23 @@ from scipy.ndimage import gaussian_filter
 
 import sejax as library
 from sejax import losses
-from sejax.card import Inputs
+from sejax.card import Inputs, training_framing
 from sejax.config import load_config
 from sejax.methods import colour
 from sejax.methods.jigsaw import cut_patches
 from sejax.methods.networks import Networks
 from sejax.methods.tile2vec import outside_neighbourhood
 from sejax.metrics.collapse import effective_rank, has_collapsed
+from sejax.models.placer import Adjoining
 from sejax.training.devices import Devices
 from sejax.training.step import Signals, compile_step, initial_state
 
 KEY = jax.random.key(0)
 
 
-@pytest.mark.parametrize("name", [*CONFIGS, "contrastive_rn18", "av_rn18_symmetric"])
+@pytest.mark.parametrize(
+    "name", [*CONFIGS, "contrastive_rn18", "av_rn18_symmetric", "eurosat_fast"]
+)
 def test_a_method_trains_resumes_loads_and_embeds(sejax, name, pairs, tmp_path):
     data, settings = every_method.settings_for(name, pairs, tmp_path)
     command = samples.train(name, data, "run", checkpoint_every=2, **settings)
@@ -140,6 +143,19 @@ def test_jigsaw_patches_are_shuffled_jittered_parts_of_their_cells():
     assert (
         set((patches[:, :, 0, 0] % 10).ravel()) == {0, 1, 2} and len(np.unique(cells, axis=0)) > 15
     )
+
+
+@pytest.mark.parametrize(("image_size", "view"), [(64, 16), (16, 8), (8, 8)])
+def test_small_views_keep_the_native_scale(image_size, view):
+    framing = training_framing(load_config("eurosat_fast", {"data.image_size": image_size}))
+    assert framing.size == view and framing.crop == (view / image_size,) * 2
+
+
+def test_the_jigsaws_head_finds_adjoining_sides_before_any_training():
+    column = np.cumsum(np.random.default_rng(0).normal(size=(9, 2, 16)), axis=0)
+    patches = np.array([column[row : row + 3] for row in (4, 0, 6, 2)])[None]
+    chances, _ = Adjoining().init_with_output(KEY, patches)
+    assert np.argwhere(chances[0] > 0.9).tolist() == [[0, 2], [1, 3], [3, 0]]
 
 
 def test_re_pairing_never_takes_a_tile_from_the_anchors_box():

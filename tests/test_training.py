@@ -122,6 +122,16 @@ def test_the_clock_and_the_schedule(monkeypatch):
     np.testing.assert_allclose(rates, [5e-4, 1e-3, 5e-4, 0], atol=1e-8)
 
 
+@pytest.mark.parametrize("warmup", [0.0, 0.2])
+@pytest.mark.parametrize(
+    ("schedule", "expected"), [("constant", 1), ("linear", 0.75), ("cosine", (1 + 0.5**0.5) / 2)]
+)
+def test_the_rate_a_quarter_of_the_way_down(schedule, expected, warmup):
+    config = load_config("av_rn18", {"optimizer.schedule": schedule, "optimizer.warmup": warmup})
+    rate = learning_rate(config.optimizer, jnp.float32(warmup + (1 - warmup) / 4))
+    assert rate == pytest.approx(1e-3 * expected, rel=1e-5)
+
+
 @pytest.mark.parametrize("name", shipped_names())
 def test_every_shipped_config_is_valid(name):
     config = load_config(name)

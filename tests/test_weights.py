@@ -65,7 +65,8 @@ def test_an_export_after_training_equals_torchvision(sejax, tmp_path, arch, band
 
 
 @pytest.mark.parametrize(
-    ("arch", "size"), [("smallnet", 33), ("tilenet", 18), ("convnet", 21), ("marta", 130)]
+    ("arch", "size"),
+    [("smallnet", 33), ("finenet", 15), ("tilenet", 18), ("convnet", 21), ("marta", 130)],
 )
 def test_other_architectures_load_in_pytorch(sejax, arch, size):
     assert not sejax("export", f"random:{arch}", "--out", "w.safetensors")["torchvision"]

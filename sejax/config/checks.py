@@ -13,7 +13,7 @@ _CHOICES = {
     "model.arch": ARCHITECTURES,
     "model.audio_arch": ARCHITECTURES,
     "optimizer.name": ("adamw", "muon"),
-    "optimizer.schedule": ("constant", "cosine"),
+    "optimizer.schedule": ("constant", "cosine", "linear"),
     "precision": ("float32", "bfloat16"),
 }
 # A number whose key is not listed must be zero or more.
@@ -24,7 +24,7 @@ _RULES: dict[str, tuple[Callable[[float], bool], str]] = {
         "optimizer.learning_rate audio.sample_rate audio.n_fft audio.hop audio.mels audio.frames "
         "loss.temperature loss.queue_size",
     ),
-    "2 or more": (lambda x: x >= 2, "batch_size"),
+    "2 or more": (lambda x: x >= 2, "batch_size loss.views"),
     "8 or more": (lambda x: x >= 8, "data.image_size"),
     "-1 (automatic) or more": (lambda x: x >= -1, "data.workers"),
     "more than 0 and at most 1": (

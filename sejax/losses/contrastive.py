@@ -11,12 +11,20 @@ from sejax.losses.distances import as_float32, dot_products, unit
 
 def nt_xent(z1: ArrayLike, z2: ArrayLike, temperature: ArrayLike = 0.1) -> Array:
     """Tao's Eq. 3–4 for two views `z1` and `z2` [n, d]. The other 2n − 2 views are negatives."""
-    z1, z2 = map(unit, as_float32(z1, z2))
+    z1, z2 = as_float32(z1, z2)
     chex.assert_equal_shape([z1, z2])
-    views = jnp.concatenate([z1, z2])
+    return nt_xent_of_views(jnp.stack([z1, z2], axis=1), temperature)
+
+
+def nt_xent_of_views(z: Array, temperature: ArrayLike) -> Array:
+    """NT-Xent for k views of each image, `z` [n, k, d]: the mean over a view's k − 1 partners."""
+    n, k, _ = z.shape
+    (views,) = map(unit, as_float32(z.reshape(n * k, -1)))
     logits = dot_products(views, views) / temperature
-    logits = jnp.where(jnp.eye(len(views), dtype=bool), -jnp.inf, logits)
-    return logsumexp(logits, axis=1).mean() - jnp.sum(z1 * z2, axis=1).mean() / temperature
+    logits = jnp.where(jnp.eye(n * k, dtype=bool), -jnp.inf, logits)
+    views = views.reshape(z.shape)
+    partners = (views.sum(axis=1, keepdims=True) - views) / (k - 1)
+    return logsumexp(logits, axis=1).mean() - jnp.sum(views * partners, axis=2).mean() / temperature
 
 
 def cross_modal_contrastive(

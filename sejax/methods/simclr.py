@@ -4,9 +4,9 @@ import flax.linen as nn
 import jax.numpy as jnp
 from jax import Array
 
-from sejax import losses
 from sejax.card import training_framing
 from sejax.data.views import RandomViews, Views
+from sejax.losses.contrastive import nt_xent_of_views
 from sejax.losses.distances import dot_products, unit
 from sejax.methods.base import Batch, Method, Metrics, top1
 from sejax.methods.networks import Networks
@@ -18,14 +18,14 @@ class SimCLR(Method):
         return {"image_head": Head(self.config.model.embedding_dim, self.config.model.hidden_dim)}
 
     def views(self) -> Views:
-        return RandomViews(training_framing(self.config), count=2)
+        return RandomViews(training_framing(self.config), count=self.config.loss.views)
 
     def objective(self, nets: Networks, batch: Batch, key: Array) -> tuple[Array, Metrics]:
         z = self.features(nets, self.augmented(batch, key))
         z = nets("image_head", z) if self.config.loss.head else z
-        z1, z2 = z.reshape(-1, 2, z.shape[-1]).swapaxes(0, 1)
-        found = top1(dot_products(unit(z1), unit(z2)), jnp.arange(len(z1)))
-        return losses.nt_xent(z1, z2, self.config.loss.temperature), {"accuracy": found}
+        z = z.reshape(-1, self.config.loss.views, z.shape[-1])
+        found = top1(dot_products(unit(z[:, 0]), unit(z[:, 1])), jnp.arange(len(z)))
+        return nt_xent_of_views(z, self.config.loss.temperature), {"accuracy": found}
 
 
 METHOD = SimCLR

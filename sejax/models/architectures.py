@@ -67,6 +67,7 @@ ARCHITECTURES = {
         "basic", 3, 1, 64, False, (64, 128, 256, 512, 512), (2, 2, 2, 2, 2), (1, 2, 2, 2, 2)
     ),
     "smallnet": Architecture("basic", 3, 2, 32, False, (48, 96, 192), (1, 1, 1), (2, 2, 2)),
+    "finenet": Architecture("basic", 3, 2, 32, False, (64, 128), (1, 1), (2, 1)),
     "convnet": Architecture("plain", 3, 2, 32, False, (64, 128), (1, 1), (2, 2)),
     "marta": Architecture(
         "plain", 4, 2, 16, False, (32, 64, 128, 256, 512), (1,) * 5, (2,) * 5, "multilayer"

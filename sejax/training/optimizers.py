@@ -15,7 +15,10 @@ def learning_rate(settings: ConfigDict, progress: Array) -> Array:
     """The rate when a share `progress` of the run is done."""
     peak, warmup = settings.learning_rate, round(settings.warmup * _TICKS)
     end = peak if settings.schedule == "constant" else 0.0
-    schedule = optax.warmup_cosine_decay_schedule(0.0, peak, warmup, _TICKS, end)
+    fall = optax.cosine_decay_schedule(peak, _TICKS - warmup)
+    if settings.schedule != "cosine":
+        fall = optax.linear_schedule(peak, end, _TICKS - warmup)
+    schedule = optax.join_schedules([optax.linear_schedule(0.0, peak, warmup), fall], [warmup])
     return jnp.asarray(schedule(progress * _TICKS))
 
 
