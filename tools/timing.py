@@ -35,9 +35,12 @@ def seconds(f: Callable[[], object]) -> float:
 
 
 def compare(
-    ours: Callable[[], object], *baselines: Callable[[], object], rounds: int = 5, warmup: int = 1
+    ours: Callable[[], object], *baselines: Callable[[], object], rounds: int = 5, warmup: int = 4
 ) -> Comparison:
-    """Alternates `ours` with every baseline, and compares it with the one of least median."""
+    """Alternates `ours` with every baseline, and compares it with the one of least median.
+
+    The warm-up is long because the heap takes a few calls to stop growing.
+    """
     functions = (ours, *baselines)
     table = [[seconds(f) for f in functions] for _ in range(warmup + rounds)]
     first, *others = (list(column) for column in zip(*table[warmup:], strict=True))

@@ -3,9 +3,10 @@
 from sejax.ops.conv import conv2d
 from sejax.ops.norm import batch_norm, normalize
 from sejax.ops.pool import max_pool, relu
-from sejax.ops.tuning import compiler_options, keep_freed_memory
+from sejax.ops.tuning import HeapKeeper, compiler_options, keep_freed_memory
 
 __all__ = [
+    "HeapKeeper",
     "batch_norm",
     "compiler_options",
     "conv2d",

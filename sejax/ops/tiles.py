@@ -58,8 +58,9 @@ def _forward(x: Array, kernel: Array) -> tuple[Array, tuple[Array, Array]]:
 def _backward(saved: tuple[Array, Array], dy: Array) -> tuple[Array, Array]:
     v, u = saved
     n, rows, cols = v.shape[2:5]
-    tiles = _pad(dy, 0).reshape(n, rows, 4, cols, 4, -1).transpose(2, 4, 0, 1, 3, 5)
-    dm = jnp.tensordot(np.kron(_OUTPUTS, _OUTPUTS).reshape(6, 6, 4, 4), tiles, 2)
+    dm = lax.optimization_barrier(_pad(dy, 0)).reshape(n, rows, 4, cols, 4, -1)
+    dm = jnp.stack(_mix(_OUTPUTS, (dm[:, :, :, :, i] for i in range(4))))
+    dm = jnp.stack(_mix(_OUTPUTS, (dm[:, :, :, i] for i in range(4))))
     dv = lax.dot_general(dm, u, (((5,), (3,)), ((0, 1), (0, 1))))
     du = lax.dot_general(v, dm, (((2, 3, 4), (2, 3, 4)), ((0, 1), (0, 1))))
     dk = jnp.tensordot(np.kron(_TAPS, _TAPS).T.reshape(3, 3, 6, 6), du, 2)

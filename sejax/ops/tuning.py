@@ -6,17 +6,20 @@ import platform
 
 import jax
 
-_CPU_OPTIONS: dict[str, str | bool] = {
+_CPU_OPTIONS: dict[str, str | int] = {
     # The older emitters vectorise stacks of strided slices better, and compile faster.
     "xla_cpu_use_fusion_emitters": False,
     # YNNPACK's reductions are much faster than XLA's, but Eigen is better at thin matrices.
     "xla_cpu_experimental_ynn_fusion_type": "LIBRARY_FUSION_TYPE_REDUCE",
     # Each operation fills the cores by itself, so running several only evicts the cache.
     "xla_cpu_scheduler_type": "CPU_SCHEDULER_TYPE_MEMORY_OPTIMIZED",
+    # XLA stops at 256 bits, even where the processor has AVX-512.
+    "xla_cpu_prefer_vector_width": 512,
     # This pass would drop our optimisation barriers before they can prevent harmful fusions.
     "xla_disable_hlo_passes": "cse_barrier_expander",
 }
 _M_TRIM_THRESHOLD, _M_MMAP_MAX, _M_ARENA_MAX = -1, -4, -8
+_LARGE_GROWTH = 2**27
 
 
 @functools.cache
@@ -28,7 +31,7 @@ def _supported(name: str) -> bool:
     return True
 
 
-def compiler_options() -> dict[str, str | bool]:
+def compiler_options() -> dict[str, str | int]:
     """Options for the outermost `jax.jit` around a network; none on an accelerator."""
     if jax.default_backend() != "cpu":
         return {}
@@ -46,3 +49,22 @@ def keep_freed_memory() -> None:
         mallopt(_M_ARENA_MAX, 1)  # Other arenas cannot hold a block of more than 64 MB.
         mallopt(_M_MMAP_MAX, 0)
         mallopt(_M_TRIM_THRESHOLD, -1)
+
+
+class HeapKeeper:
+    """Gives back the blocks that `keep_freed_memory` keeps and glibc then fails to reuse.
+
+    A freed block can be a few bytes short for the same aligned request, so the heap grows by a
+    step's whole workspace, and can do so several times.
+    """
+
+    def __init__(self) -> None:
+        self._libc = ctypes.CDLL(None) if platform.libc_ver()[0] == "glibc" else None
+        self._end = 0
+
+    def between_steps(self) -> None:
+        if self._libc:
+            self._libc.sbrk.restype = ctypes.c_size_t
+            if (end := self._libc.sbrk(ctypes.c_ssize_t(0))) > self._end + _LARGE_GROWTH:
+                self._libc.malloc_trim(ctypes.c_size_t(0))
+                self._end = end

@@ -5,7 +5,7 @@ from collections.abc import Iterator
 import jax
 import numpy as np
 
-from sejax import console
+from sejax import console, ops
 from sejax.data.pipeline import Batch, Batches
 from sejax.data.reader import Damage, Reader
 from sejax.errors import Stopped
@@ -74,6 +74,7 @@ class Loop:
         self, state: TrainState, step: int, clock: Clock, batches: Iterator[Batch]
     ) -> Position:
         update, first = compile_step(self.job.method, self.devices), step + 1
+        heap = ops.HeapKeeper()
         with stop_requests() as stop, Recorder(self.job, step, clock, self.validate) as recorder:
             while True:
                 batch = recorder.monitor.wait_for(batches, state.step)
@@ -81,6 +82,7 @@ class Loop:
                 recorder.profiler.before_step(state)
                 if self.devices.is_cpu:  # Running ahead gains nothing there, and delays a stop.
                     state.step.block_until_ready()
+                    heap.between_steps()
                 signals = self._signals(clock.progress(step), stop.is_set())
                 state, metrics, agreed = update(state, batch.arrays, self.key, signals)
                 step += 1

@@ -12,8 +12,8 @@ from jax import Array
 from sejax import ops
 from sejax.training.devices import Devices
 
-# A CPU is fastest while a batch's feature maps stay near its cache; an accelerator wants more.
-_PIXELS_PER_DEVICE = {True: 2**18, False: 2**23}
+# Enough for a CPU to share the cost of transforming its kernels; an accelerator wants more.
+_PIXELS_PER_DEVICE = {True: 2**20, False: 2**23}
 
 
 @functools.cache
