@@ -2,6 +2,9 @@
 
     sejax train --config jigsaw_rn18 --config.data.path=DATA
 
+It learns far faster where a patch's last feature map is 2 × 2 or more, and so has sides to match.
+For images under 128 px, add --config.model.arch=convnet.
+
 A step costs about one ResNet-18 pass an image. docs/benchmarks.md scores a short run.
 """
 
