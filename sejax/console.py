@@ -10,6 +10,7 @@ from typing import Any
 from tqdm import tqdm
 
 _CONTROL_CHARACTERS = re.compile(r"[\x00-\x09\x0b-\x1f\x7f-\x9f]")
+_DEGREES = ("latitude", "longitude", "west", "south", "east", "north")
 
 
 def printable(text: str) -> str:
@@ -32,12 +33,14 @@ def progress(items: Iterable[Any] | None, title: str, **options: Any) -> tqdm:
     return tqdm(items, desc=title, delay=1.0, mininterval=interval, dynamic_ncols=True, **options)
 
 
-def as_text(value: Any) -> str:
-    """One value as it stands in a table's cell."""
+def as_text(value: Any, name: str = "") -> str:
+    """One value as it stands in a table's cell. Coordinates are good to a metre."""
+    if isinstance(value, float) and name in _DEGREES:
+        return f"{value:.5f}"
     if isinstance(value, float):
         return f"{value:.4g}" if abs(value) < 1000 else f"{value:.0f}"
     if isinstance(value, Mapping):
-        return ", ".join(f"{key}: {as_text(item)}" for key, item in value.items())
+        return ", ".join(f"{key}: {as_text(item, key)}" for key, item in value.items())
     if isinstance(value, list | tuple):
         return ", ".join(as_text(item) for item in value)
     return "-" if value is None else printable(str(value)).replace("\n", " ")
@@ -83,5 +86,5 @@ def show(result: Mapping[str, Any], as_json: bool = False) -> None:
         )
     for title, records in tables.items():
         columns = list(dict.fromkeys(key for record in records for key in record))
-        rows = [[record.get(column) for column in columns] for record in records]
+        rows = [[as_text(record.get(column), column) for column in columns] for record in records]
         print(f"\n{title}\n{table([columns, *rows])}")

@@ -7,6 +7,7 @@ from samples import degrees
 from scipy.spatial.distance import cdist
 
 import sejax as library
+from sejax import console
 from sejax.explore import embedding_files
 
 
@@ -83,3 +84,9 @@ def test_embeddings_from_other_weights_are_refused(sejax, tmp_path):
     assert "other weights" in sejax.fails(
         "search", "0.parquet", "--like", place, "--weights", "random:tiny:1"
     )
+
+
+def test_printed_coordinates_are_good_to_a_metre(capsys):
+    console.show({"extent": {"west": -113.23456}, "results": [{"longitude": -113.02641}]})
+    printed = capsys.readouterr().out
+    assert "west: -113.23456" in printed and "-113.02641" in printed
