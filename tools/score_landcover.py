@@ -1,6 +1,6 @@
 """A land-cover map from 20 points a class, scored against a label raster on other pixels.
 
-python tools/score_landcover.py SCENE_WITH_LABELS WEIGHTS [WEIGHTS ...] [--tile-size 8]
+python tools/score_landcover.py SCENE_WITH_LABELS WEIGHTS [WEIGHTS ...] [--tile-size 8] [--seed 0]
 """
 
 import argparse
@@ -23,8 +23,10 @@ def main() -> None:
     parser.add_argument("data")
     parser.add_argument("weights", nargs="+")
     parser.add_argument("--tile-size", type=int, default=8)
+    parser.add_argument("--seed", type=int, default=0, help="of the draw of points")
     args = parser.parse_args()
-    (scene,), size, rng = open_data(args.data).scenes, args.tile_size, np.random.default_rng(0)
+    (scene,), size = open_data(args.data).scenes, args.tile_size
+    rng = np.random.default_rng(args.seed)
     truth, place = scene.labels(whole(*scene.size)), scene.place()
     assert place is not None
     to_map, scored, points = rasterio.Affine(*place.transform), truth != IGNORED, []

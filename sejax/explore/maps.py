@@ -16,7 +16,7 @@ from sejax.errors import UserError
 from sejax.explore import map_files, queries
 from sejax.explore.map_files import Grid, Legend
 from sejax.explore.points import Point
-from sejax.explore.shares import estimate_shares
+from sejax.explore.shares import calibrated, estimate_shares
 from sejax.metrics.classifiers import make_classifier
 from sejax.metrics.retrieval import for_distance
 from sejax.weights.extraction import Extraction, as_encoder
@@ -114,11 +114,14 @@ def landcover(
         )
     classes, indices = np.unique(labels, return_inverse=True)
     model = make_classifier(classifier, seed, neighbours=min(5, len(labels)))
+    counts = np.bincount(indices)
+    if classifier == "logistic":
+        model = calibrated(model, counts)
     model.fit(np.concatenate([part.vectors for part in parts]), indices)
     legend = Legend.of_classes("land cover", classes.tolist())
     if not reweigh or not hasattr(model, "predict_proba"):
         return TileMap(extraction, legend, lambda x: np.take(legend.codes, model.predict(x)))
-    counts, sampled = np.bincount(indices), model.predict_proba(_sample(extraction))
+    sampled = model.predict_proba(_sample(extraction))
     weights = estimate_shares(sampled / counts) / counts
     if len(lost := np.setdiff1d(classes, classes[np.argmax(sampled * weights, axis=1)])):
         console.warn(

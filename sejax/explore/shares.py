@@ -3,9 +3,24 @@
 This is the expectation-maximisation of Saerens, Latinne and Decaestecker (2002).
 """
 
+from typing import Any
+
 import numpy as np
 
-_MOST_ROUNDS, _SETTLED = 200, 1e-5
+_MOST_ROUNDS, _SETTLED, _FOLDS = 200, 1e-5, 4
+
+
+def calibrated(logistic: Any, counts: np.ndarray) -> Any:
+    """`logistic` with the penalty that gives the truest probabilities on points it has not met.
+
+    With many features and few points it is otherwise too sure to be moved by any share.
+    """
+    from sklearn.model_selection import GridSearchCV
+
+    if counts.min() < _FOLDS:
+        return logistic
+    penalties = {"logisticregression__C": np.logspace(-3, 1, 5)}
+    return GridSearchCV(logistic, penalties, scoring="neg_log_loss", cv=_FOLDS)
 
 
 def estimate_shares(likelihoods: np.ndarray) -> np.ndarray:
