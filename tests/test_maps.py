@@ -16,7 +16,8 @@ from sklearn.metrics.pairwise import cosine_similarity
 
 import sejax as library
 from sejax.data.opening import open_data
-from sejax.explore.shares import estimate_shares
+from sejax.explore.shares import calibrated, estimate_shares
+from sejax.metrics.classifiers import make_classifier
 
 GRIDS = {
     "projected": {},
@@ -204,3 +205,13 @@ def test_pair_cuts_centred_tiles_lists_what_it_drops_and_trains(sejax, tmp_path)
         assert np.abs(np.subtract((row + 16, col + 16), places[6])).max() <= 1
         np.testing.assert_array_equal(tile.read(), source.read()[:, row : row + 32, col : col + 32])
     assert sejax(*samples.train("av_rn18", "set/pairs.csv", "run", batch_size=4))["step"] == 4
+
+
+def test_calibration_doubts_features_that_say_nothing():
+    x, labels = np.random.default_rng(0).normal(size=(540, 128)), np.arange(40) % 2
+    plain = make_classifier("logistic")
+    sure, careful = (
+        model.fit(x[:40], labels).predict_proba(x[40:]).max(axis=1).mean()
+        for model in (plain, calibrated(plain, np.bincount(labels)))
+    )
+    assert careful < 0.65 and sure > 0.75

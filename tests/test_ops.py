@@ -1,7 +1,9 @@
 """Every CPU path against `lax`, and what accelerators receive instead."""
 
 import functools
+import mmap
 import os
+import platform
 import subprocess
 import sys
 
@@ -181,3 +183,20 @@ def test_sharded_batch_under_remat():
 
 if __name__ == "__main__":
     check_sharded()
+
+
+@pytest.mark.skipif(platform.libc_ver()[0] != "glibc", reason="only glibc keeps such blocks")
+def test_a_kept_block_is_given_back_once_the_heap_has_grown():
+    script = """
+import numpy, pathlib
+from sejax import ops
+ops.keep_freed_memory()
+heap, pages = ops.HeapKeeper(), lambda: pathlib.Path("/proc/self/statm").read_text().split()[1]
+heap.between_steps()
+numpy.ones(2**28, "u1")
+print(pages())
+heap.between_steps()
+print(pages())
+"""
+    kept, after = map(int, subprocess.check_output([sys.executable, "-c", script]).split())
+    assert (kept - after) * mmap.PAGESIZE > 2**27

@@ -3,10 +3,11 @@
 import ctypes
 import functools
 import platform
+from typing import Any
 
 import jax
 
-_CPU_OPTIONS: dict[str, str | int] = {
+_CPU_OPTIONS: dict[str, Any] = {
     # The older emitters vectorise stacks of strided slices better, and compile faster.
     "xla_cpu_use_fusion_emitters": False,
     # YNNPACK's reductions are much faster than XLA's, but Eigen is better at thin matrices.
@@ -31,7 +32,7 @@ def _supported(name: str) -> bool:
     return True
 
 
-def compiler_options() -> dict[str, str | int]:
+def compiler_options() -> dict[str, Any]:
     """Options for the outermost `jax.jit` around a network; none on an accelerator."""
     if jax.default_backend() != "cpu":
         return {}
