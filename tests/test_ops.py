@@ -181,10 +181,6 @@ def test_sharded_batch_under_remat():
     subprocess.run([sys.executable, __file__], env=os.environ | env, check=True)
 
 
-if __name__ == "__main__":
-    check_sharded()
-
-
 @pytest.mark.skipif(platform.libc_ver()[0] != "glibc", reason="only glibc keeps such blocks")
 def test_a_kept_block_is_given_back_once_the_heap_has_grown():
     script = """
@@ -200,3 +196,7 @@ print(pages())
 """
     kept, after = map(int, subprocess.check_output([sys.executable, "-c", script]).split())
     assert (kept - after) * mmap.PAGESIZE > 2**27
+
+
+if __name__ == "__main__":
+    check_sharded()

@@ -62,10 +62,10 @@ class HeapKeeper:
     def __init__(self) -> None:
         self._libc = ctypes.CDLL(None) if platform.libc_ver()[0] == "glibc" else None
         self._end = 0
-
-    def between_steps(self) -> None:
         if self._libc:
             self._libc.sbrk.restype = ctypes.c_size_t
-            if (end := self._libc.sbrk(ctypes.c_ssize_t(0))) > self._end + _LARGE_GROWTH:
-                self._libc.malloc_trim(ctypes.c_size_t(0))
-                self._end = end
+
+    def between_steps(self) -> None:
+        if self._libc and (end := self._libc.sbrk(ctypes.c_ssize_t(0))) > self._end + _LARGE_GROWTH:
+            self._libc.malloc_trim(ctypes.c_size_t(0))
+            self._end = end

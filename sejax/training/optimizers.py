@@ -14,11 +14,12 @@ _TICKS = 1_000_000  # Optax counts in steps; a run's length may be known only in
 def learning_rate(settings: ConfigDict, progress: Array) -> Array:
     """The rate when a share `progress` of the run is done."""
     peak, warmup = settings.learning_rate, round(settings.warmup * _TICKS)
-    end = peak if settings.schedule == "constant" else 0.0
-    fall = optax.cosine_decay_schedule(peak, _TICKS - warmup)
-    if settings.schedule != "cosine":
-        fall = optax.linear_schedule(peak, end, _TICKS - warmup)
-    schedule = optax.join_schedules([optax.linear_schedule(0.0, peak, warmup), fall], [warmup])
+    after = {
+        "constant": optax.constant_schedule(peak),
+        "cosine": optax.cosine_decay_schedule(peak, _TICKS - warmup),
+        "linear": optax.linear_schedule(peak, 0.0, _TICKS - warmup),
+    }[settings.schedule]
+    schedule = optax.join_schedules([optax.linear_schedule(0.0, peak, warmup), after], [warmup])
     return jnp.asarray(schedule(progress * _TICKS))
 
 
