@@ -6,18 +6,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from sejax.ops import patches, tiles, toom_cook, winograd
-
-
-def _native(x: Array, kernel: Array, stride: int, padding: int, dilation: int) -> Array:
-    return lax.conv_general_dilated(
-        x,
-        kernel,
-        (stride, stride),
-        [(padding, padding)] * 2,
-        rhs_dilation=(dilation, dilation),
-        dimension_numbers=("NHWC", "HWIO", "NHWC"),
-    )
+from sejax.ops import native, patches, tiles, toom_cook, winograd
 
 
 def _cheapest(n: int, length: int, size: int, stride: int, padding: int) -> toom_cook.Scheme:
@@ -34,7 +23,7 @@ def _undilated(x: Array, kernel: Array, stride: int, padding: int) -> Array:
     # Transforms cost the same for any width, so they pay only with enough channels to share them.
     width, side = min(c, features), max(h, w)
     if kh == kw == 3 and padding == 1 and width >= 32:
-        if side <= 16 and side * (8 if stride == 1 else 16) <= width:
+        if side <= (7 if stride == 1 else 8) and side * (8 if stride == 1 else 16) <= width:
             rows, cols = (_cheapest(n, length, 3, stride, 1) for length in (h, w))
             return winograd.conv(x, kernel, rows, cols)
         if stride == 1:
@@ -60,7 +49,7 @@ def _cpu(x: Array, kernel: Array, stride: int, padding: int, dilation: int) -> A
         return _undilated(*wide, stride, padding).astype(x.dtype)
     if stride == 1 and padding % dilation == 0:
         return _dilated(*wide, padding, dilation).astype(x.dtype)
-    return _native(*wide, stride, padding, dilation).astype(x.dtype)
+    return native.conv(*wide, stride, padding, dilation).astype(x.dtype)
 
 
 @functools.partial(jax.jit, static_argnames=("stride", "padding", "dilation"))
@@ -71,5 +60,5 @@ def conv2d(x: Array, kernel: Array, stride: int = 1, padding: int = 0, dilation:
     """
     return lax.platform_dependent(
         cpu=lambda: _cpu(x, kernel, stride, padding, dilation),
-        default=lambda: _native(x, kernel, stride, padding, dilation),
+        default=lambda: native.conv(x, kernel, stride, padding, dilation),
     )

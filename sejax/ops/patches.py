@@ -7,6 +7,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from sejax.ops import native
+from sejax.ops.products import transposed_times
+
 
 def _patches(x: Array, kh: int, kw: int, stride: int, padding: int) -> Array:
     """Every window of `x`, as [n, rows, cols, kh * kw * c]."""
@@ -54,15 +57,17 @@ def _forward(x: Array, kernel: Array, stride: int, padding: int) -> tuple[Array,
 
 def _backward(stride: int, padding: int, saved: tuple, dy: Array) -> tuple[Array, Array]:
     x, patches, kernel = saved
-    # Only between plain matrices does XLA fold the transpose into the product.
-    dk = (lax.collapse(patches, 0, 3).T @ lax.collapse(dy, 0, 3)).reshape(kernel.shape)
+    dk = transposed_times(lax.collapse(patches, 0, 3), lax.collapse(dy, 0, 3))
+    dk = dk.reshape(kernel.shape)
     return _input_gradient(dy, kernel, x.shape[1], x.shape[2], stride, padding), dk
 
 
 @functools.partial(jax.custom_vjp, nondiff_argnums=(2, 3))
 def conv(x: Array, kernel: Array, stride: int, padding: int) -> Array:
     """Any undilated convolution."""
-    return _forward(x, kernel, stride, padding)[0]
+    if kernel.shape[0] == 1:
+        return _forward(x, kernel, stride, padding)[0]
+    return native.conv(x, kernel, stride, padding)  # No gradient will need the patches.
 
 
 conv.defvjp(_forward, _backward)

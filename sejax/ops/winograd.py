@@ -7,6 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from sejax.ops.products import times_transposed
 from sejax.ops.toom_cook import Scheme
 
 
@@ -56,7 +57,7 @@ def _forward(x: Array, kernel: Array, rows: Scheme, cols: Scheme) -> tuple[Array
 def _backward(rows: Scheme, cols: Scheme, saved: tuple, dy: Array) -> tuple[Array, Array]:
     v, u = saved
     dm = _spread(dy, rows.outputs, cols.outputs)
-    dv = lax.dot_general(dm, u, (((3,), (2,)), ((0,), (0,))))
+    dv = times_transposed(lax.collapse(dm, 1, 3), u).reshape(v.shape)
     du = lax.dot_general(v, dm, (((1, 2), (1, 2)), ((0,), (0,))))
     dk = jnp.tensordot(np.kron(rows.taps, cols.taps).T, du, 1)
     shape = (rows.taps.shape[1], cols.taps.shape[1], *u.shape[1:])
