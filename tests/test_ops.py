@@ -1,6 +1,7 @@
 """Every CPU path against `lax`, and what accelerators receive instead."""
 
 import functools
+import itertools
 import mmap
 import os
 import platform
@@ -15,6 +16,8 @@ from jax import lax
 
 from sejax import ops
 from sejax.ops import toom_cook, tuning
+from sejax.ops.shifts import window
+from sejax.processes import usable_cores
 
 # These programs run once on a few numbers, so optimising them would take most of the time.
 jit = functools.partial(jax.jit, compiler_options={"xla_backend_optimization_level": 0})
@@ -68,7 +71,9 @@ CONVOLUTIONS = {
     "1x1 strided": (5, 4, 6, 7, 1, 2, 0, 1),
     "unpadded": (11, 9, 3, 4, 2, 3, 0, 1),
     "large map": (35, 24, 32, 40, 3, 1, 1, 1),
-    "small map": (7, 12, 96, 104, 3, 1, 1, 1),
+    "map thinner than a tile": (1, 9, 32, 40, 3, 1, 1, 1),
+    "small map": (7, 5, 96, 104, 3, 1, 1, 1),
+    "narrowing 1x1": (9, 8, 12, 5, 1, 1, 0, 1),
     "small map strided": (7, 8, 128, 136, 3, 2, 1, 1),
     "tiny map": (2, 1, 32, 40, 3, 1, 1, 1),
     "dilated": (7, 8, 32, 32, 3, 1, 2, 2),
@@ -90,6 +95,12 @@ def test_conv_matches_lax(name):
     assert_same(*convolution(name))
 
 
+@pytest.mark.parametrize("name", ["stem", "4x4", "1x1 strided", "unpadded"])
+def test_conv_without_gradients_matches_lax(name):
+    conv, reference, *args = convolution(name)
+    np.testing.assert_allclose(tuned_jit(conv)(*args), reference(*args), atol=2e-5)
+
+
 @pytest.mark.parametrize("name", ["stem", "small map"])
 def test_conv_in_bfloat16(name):
     assert_same(*convolution(name, jnp.bfloat16), tolerance=1e-2)
@@ -105,9 +116,26 @@ def test_every_scheme_is_a_correlation(length, stride):
         np.testing.assert_allclose(got, want, atol=1e-5)
 
 
+@pytest.mark.parametrize("length", [1, 4, 7])
+def test_a_window_reads_what_a_loop_does(length):
+    x = normal(length)
+    for start, count, step in itertools.product((-5, -1, 0, 3, 8), (1, 3), (1, 4)):
+        want = [x[i] if 0 <= i < length else 9 for i in range(start, start + count * step, step)]
+        np.testing.assert_array_equal(window(x, {0: (start, count, step)}, 9), want)
+
+
 @pytest.mark.parametrize("size", [(8, 7), (1, 2)])
 def test_max_pool_matches_lax_with_ties(size):
     assert_same(ops.max_pool, lax_pool, normal(2, *size, 5).round() - 1, tolerance=1e-6)
+
+
+def test_max_pool_finds_its_source_when_fused_with_arithmetic():
+    x, scale, bias = normal(2, 16, 16, 32), normal(32, seed=1), normal(32, seed=3)
+    got, want = (
+        tuned_jit(with_gradients(lambda x, pool=pool: pool((x - bias) * scale + bias)))(x)[1]
+        for pool in (ops.max_pool, lax_pool)
+    )
+    np.testing.assert_allclose(got, want, atol=1e-5)
 
 
 @pytest.mark.parametrize("shape", [(4, 5, 3, 6), (9, 6)])
@@ -130,6 +158,24 @@ def test_maxima_keep_nan():
 def test_unknown_compiler_options_are_dropped(monkeypatch):
     monkeypatch.setitem(tuning._CPU_OPTIONS, "xla_cpu_no_such_option", True)
     assert "xla_cpu_no_such_option" not in ops.compiler_options()
+
+
+@pytest.mark.skipif(sys.platform != "linux" or usable_cores() < 2, reason="needs cores to give up")
+def test_a_program_cached_on_one_core_is_not_reused_on_more(tmp_path):
+    script = """
+import os, sys
+os.sched_setaffinity(0, sorted(os.sched_getaffinity(0))[: int(sys.argv[1])])
+import jax
+from sejax import ops
+program = jax.jit(jax.numpy.sin, compiler_options=ops.compiler_options())
+print("partitions" in program.lower(jax.ShapeDtypeStruct((2048, 2048), "f4")).compile().as_text())
+"""
+    env = os.environ | {
+        "JAX_COMPILATION_CACHE_DIR": str(tmp_path),
+        "JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS": "0",
+    }
+    divided = [subprocess.check_output([sys.executable, "-c", script, n], env=env) for n in "12"]
+    assert [answer.strip() for answer in divided] == [b"False", b"True"]
 
 
 def test_batch_norm_survives_a_large_mean():

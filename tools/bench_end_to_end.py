@@ -1,8 +1,9 @@
 """The main job's step and `embed`, both reading files, against PyTorch.
 
-python tools/bench_end_to_end.py [train] [embed]
+python tools/bench_end_to_end.py [train] [serial] [store] [embed]
 """
 
+import itertools
 import sys
 import tempfile
 from collections.abc import Callable
@@ -29,25 +30,53 @@ from sejax.weights.extraction import Extraction
 from sejax.weights.loading import open_together
 
 LAYOUTS = torch.contiguous_format, torch.channels_last
+PAIRS = 512  # More than a benchmark reads, so that no file comes from a cache of decoded ones.
 
 
-def train(scratch: Path) -> Comparison:
-    """Ours decodes and augments each batch inside the timed call. PyTorch has tensors in memory."""
-    config, devices = load_config("av_rn18", {"batch_size": 32}), Devices()
-    dataset = open_data(workloads.soundingearth(scratch / "pairs", 32))
+def main_job(data: Path, overlap: bool) -> Comparison:
+    """Each timed call of ours loads one batch and takes one step. PyTorch has tensors in memory.
+
+    With `overlap`, the next batch loads during the step, as in training. The call waits for both.
+    """
+    config, devices, dataset = (
+        load_config("av_rn18", {"batch_size": 32}),
+        Devices(),
+        open_data(data),
+    )
     method, key = Audiovisual(config, Audiovisual.describe(config, dataset)), jax.random.key(0)
-    batches = Batches(Reader(dataset, (0, 0, 0)), method.views(), 32, seed=0)
-    state = jax.jit(lambda batch: initial_state(method, key, batch))(batches(0).arrays)
+    batches = map(
+        Batches(Reader(dataset, (0, 0, 0)), method.views(), 32, seed=0), itertools.count()
+    )
+    batch = next(batches).arrays
+    state = jax.jit(lambda batch: initial_state(method, key, batch))(batch)
     step, signals = compile_step(method, devices), Signals(np.zeros(1, "f4"), np.zeros(1, bool))
     state = devices.replicate(jax.device_get(state))
 
     def ours() -> None:
-        nonlocal state
-        state = jax.block_until_ready(step(state, batches(int(state.step)).arrays, key, signals))[0]
+        nonlocal state, batch
+        state = step(state, batch, key, signals)[0]
+        if not overlap:
+            jax.block_until_ready(state)
+        batch = next(batches).arrays
+        jax.block_until_ready(state)
 
     case, rng = CASES["audiovisual"], np.random.default_rng(0)
     inputs = [rng.standard_normal(shape, np.float32) for shape in case.shapes]
     return compare(ours, *(torch_step(case, inputs, layout) for layout in LAYOUTS))
+
+
+def train(scratch: Path) -> Comparison:
+    return main_job(workloads.soundingearth(scratch, PAIRS), overlap=True)
+
+
+def serial(scratch: Path) -> Comparison:
+    return main_job(workloads.soundingearth(scratch, PAIRS), overlap=False)
+
+
+def store(scratch: Path) -> Comparison:
+    source = workloads.soundingearth(scratch / "source", PAIRS)
+    workloads.sejax("prepare", source, "--out", scratch / "store")
+    return main_job(scratch / "store", overlap=True)
 
 
 def embed(scratch: Path) -> Comparison:
@@ -64,14 +93,14 @@ def embed(scratch: Path) -> Comparison:
         )
 
     baselines = [theirs(layout, size) for layout in LAYOUTS for size in (8, 32)]
-    return compare(lambda: extraction.gather(extraction.images()), *baselines, rounds=3)
+    return compare(lambda: extraction.gather(extraction.images()), *baselines)
 
 
 def main() -> None:
     ops.keep_freed_memory()  # PyTorch shares the process, and so the benefit.
-    with tempfile.TemporaryDirectory() as scratch:
-        for benchmark in (train, embed):
-            if benchmark.__name__ in (sys.argv[1:] or [benchmark.__name__]):
+    for benchmark in (train, serial, store, embed):
+        if benchmark.__name__ in (sys.argv[1:] or [benchmark.__name__]):
+            with tempfile.TemporaryDirectory() as scratch:
                 print(f"{benchmark.__name__:6} {benchmark(Path(scratch))}", flush=True)
 
 

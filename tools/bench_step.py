@@ -1,6 +1,6 @@
 """Speed of our ResNets against PyTorch's better layout, in float32 on the CPU.
 
-python tools/bench_step.py [CASE ...] [--rounds 5] [--untuned]
+python tools/bench_step.py [CASE ...] [--rounds 11] [--untuned]
 """
 
 import argparse
@@ -119,7 +119,7 @@ def torch_step(case: Case, inputs: list[np.ndarray], layout: Any) -> Callable[[]
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("cases", nargs="*", help=f"any of {', '.join(CASES)}; all by default")
-    parser.add_argument("--rounds", type=int, default=5)
+    parser.add_argument("--rounds", type=int, default=11)
     parser.add_argument("--untuned", action="store_true", help="default compiler and allocator")
     args = parser.parse_args()
     if unknown := set(args.cases) - set(CASES):

@@ -35,7 +35,7 @@ def seconds(f: Callable[[], object]) -> float:
 
 
 def compare(
-    ours: Callable[[], object], *baselines: Callable[[], object], rounds: int = 5, warmup: int = 4
+    ours: Callable[[], object], *baselines: Callable[[], object], rounds: int = 11, warmup: int = 4
 ) -> Comparison:
     """Alternates `ours` with every baseline, and compares it with the one of least median.
 

@@ -23,13 +23,16 @@ def textured(rng: np.random.Generator, height: int, width: int, bands: int) -> n
 
 
 def soundingearth(folder: Path, count: int) -> Path:
-    """1024² images and spectrograms of three minutes, in the archive's layout."""
+    """1024² images and spectrograms of three minutes, in the archive's layout. 64 differ."""
     rng = np.random.default_rng(0)
     for name, shape in (("images", (1024, 1024, 3)), ("spectrograms", (128, 7808, 1))):
         (folder / name).mkdir(parents=True)
         for key in range(count):
-            path = str(folder / name / f"{key}.jpg")
-            cv2.imwrite(path, textured(rng, *shape), [cv2.IMWRITE_JPEG_QUALITY, 85])
+            path = folder / name / f"{key}.jpg"
+            if key < 64:
+                cv2.imwrite(str(path), textured(rng, *shape), [cv2.IMWRITE_JPEG_QUALITY, 85])
+            else:
+                path.hardlink_to(path.with_name(f"{key % 64}.jpg"))
     write_csv(folder / "metadata.csv", ["key"], [[key] for key in range(count)])
     return folder
 

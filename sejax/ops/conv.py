@@ -23,7 +23,8 @@ def _undilated(x: Array, kernel: Array, stride: int, padding: int) -> Array:
     # Transforms cost the same for any width, so they pay only with enough channels to share them.
     width, side = min(c, features), max(h, w)
     if kh == kw == 3 and padding == 1 and width >= 32:
-        if side <= (7 if stride == 1 else 8) and side * (8 if stride == 1 else 16) <= width:
+        is_small = side <= min(7, width // 8) if stride == 1 else 2 * side**2 <= min(width, 512)
+        if is_small:
             rows, cols = (_cheapest(n, length, 3, stride, 1) for length in (h, w))
             return winograd.conv(x, kernel, rows, cols)
         if stride == 1:

@@ -5,7 +5,8 @@ from jax import Array, lax
 
 def transposed_times(a: Array, b: Array) -> Array:
     """`a.T @ b`, for plain matrices: with more axes, XLA would store the transpose."""
-    return a.T @ b if a.size <= b.size else lax.optimization_barrier(b.T @ a).T
+    swap = b.shape[1] < a.shape[1] < len(a)  # With few rows, transposing the result costs more.
+    return lax.optimization_barrier(b.T @ a).T if swap else a.T @ b
 
 
 def times_transposed(a: Array, b: Array) -> Array:

@@ -7,6 +7,8 @@ from typing import Any
 
 import jax
 
+from sejax.processes import usable_cores
+
 _CPU_OPTIONS: dict[str, Any] = {
     # The older emitters vectorise stacks of strided slices better, and compile faster.
     "xla_cpu_use_fusion_emitters": False,
@@ -18,6 +20,9 @@ _CPU_OPTIONS: dict[str, Any] = {
     "xla_cpu_prefer_vector_width": 512,
     # This pass would drop our optimisation barriers before they can prevent harmful fusions.
     "xla_disable_hlo_passes": "cse_barrier_expander",
+    # A program is divided for the cores it was compiled with, and JAX's cache ignores their number.
+    # This harmless option puts it in the key, so one run on a single core cannot slow later ones.
+    "xla_cpu_parallel_codegen_split_count": 30 + usable_cores(),
 }
 _M_TRIM_THRESHOLD, _M_MMAP_MAX, _M_ARENA_MAX = -1, -4, -8
 _LARGE_GROWTH = 2**27
