@@ -71,6 +71,7 @@ CONVOLUTIONS = {
     "1x1 strided": (5, 4, 6, 7, 1, 2, 0, 1),
     "unpadded": (11, 9, 3, 4, 2, 3, 0, 1),
     "large map": (35, 24, 32, 40, 3, 1, 1, 1),
+    "large map in tiles of six": (18, 24, 32, 40, 3, 1, 1, 1),
     "map thinner than a tile": (1, 9, 32, 40, 3, 1, 1, 1),
     "small map": (7, 5, 96, 104, 3, 1, 1, 1),
     "narrowing 1x1": (9, 8, 12, 5, 1, 1, 0, 1),
@@ -129,13 +130,14 @@ def test_max_pool_matches_lax_with_ties(size):
     assert_same(ops.max_pool, lax_pool, normal(2, *size, 5).round() - 1, tolerance=1e-6)
 
 
-def test_max_pool_finds_its_source_when_fused_with_arithmetic():
-    x, scale, bias = normal(2, 16, 16, 32), normal(32, seed=1), normal(32, seed=3)
-    got, want = (
-        tuned_jit(with_gradients(lambda x, pool=pool: pool((x - bias) * scale + bias)))(x)[1]
-        for pool in (ops.max_pool, lax_pool)
-    )
-    np.testing.assert_allclose(got, want, atol=1e-5)
+def test_max_pool_finds_its_source_when_fused_with_batch_norm():
+    def gradient(pool):
+        def stem(x, scale):
+            return pool(ops.batch_norm(x, scale, scale, 1e-5)[0])
+
+        return tuned_jit(with_gradients(jax.checkpoint(stem)))(normal(4, 35, 24, 40), normal(40))[1]
+
+    np.testing.assert_allclose(gradient(ops.max_pool), gradient(lax_pool), atol=1e-5)
 
 
 @pytest.mark.parametrize("shape", [(4, 5, 3, 6), (9, 6)])

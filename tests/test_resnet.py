@@ -56,6 +56,7 @@ def assert_close(got, want, tolerance=1e-4):
     ("name", "size", "train", "output_stride"),
     [
         ("resnet18", (64, 64), True, None),
+        ("resnet18", (96, 72), True, None),
         ("resnet18", (75, 53), False, None),
         ("resnet34", (32, 32), False, None),
         ("resnet50", (45, 39), True, 8),

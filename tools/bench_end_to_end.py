@@ -36,7 +36,7 @@ PAIRS = 512  # More than a benchmark reads, so that no file comes from a cache o
 def main_job(data: Path, overlap: bool) -> Comparison:
     """Each timed call of ours loads one batch and takes one step. PyTorch has tensors in memory.
 
-    With `overlap`, the next batch loads during the step, as in training. The call waits for both.
+    With `overlap`, the next batch loads during the step, as it does in training.
     """
     config, devices, dataset = (
         load_config("av_rn18", {"batch_size": 32}),

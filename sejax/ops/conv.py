@@ -28,7 +28,8 @@ def _undilated(x: Array, kernel: Array, stride: int, padding: int) -> Array:
             rows, cols = (_cheapest(n, length, 3, stride, 1) for length in (h, w))
             return winograd.conv(x, kernel, rows, cols)
         if stride == 1:
-            return tiles.conv(x, kernel)
+            # Tiles of six take a fifth less work, if they fit the map and there are many of them.
+            return tiles.conv(x, kernel, 6 if h % 6 == w % 6 == 0 and side > 12 else 4)
     return patches.conv(x, kernel, stride, padding)
 
 

@@ -1,5 +1,6 @@
-"""Winograd's F(4, 3) for large maps, where transforms are cheapest as sums of slices."""
+"""Winograd convolution for large maps, where transforms are cheapest as sums of slices."""
 
+import functools
 from collections.abc import Iterable
 
 import jax
@@ -10,7 +11,9 @@ from jax import Array, lax
 from sejax.ops.shifts import window
 from sejax.ops.toom_cook import tile_matrices
 
-_INPUTS, _TAPS, _OUTPUTS = (m.astype(np.float32) for m in tile_matrices(4, 3))
+
+def _matrices(tile: int) -> list[np.ndarray]:
+    return [matrix.astype(np.float32) for matrix in tile_matrices(tile, 3)]
 
 
 def _mix(matrix: np.ndarray, parts: Iterable[Array]) -> list[Array]:
@@ -22,52 +25,52 @@ def _mix(matrix: np.ndarray, parts: Iterable[Array]) -> list[Array]:
     return mixed
 
 
-def _split(x: Array, axis: int, matrix: np.ndarray, start: int) -> Array:
-    """Transforms the tiles along `axis`, the first at `start`. The products become a first axis."""
-    tiles = -(-x.shape[axis] // 4)
-    parts = (window(x, {axis: (start + i, tiles, 4)}) for i in range(matrix.shape[1]))
-    return lax.optimization_barrier(jnp.stack(_mix(matrix, parts)))
-
-
 def _spread(x: Array, matrix: np.ndarray, start: int) -> Array:
-    """Maps [n, h, w, c] to [6, 6, n, rows, cols, c]."""
-    return _split(_split(x, 2, matrix, start), 2, matrix, start)
+    """Maps [n, h, w, c] to [products, products, n, rows, cols, c]. Tiles begin at `start`."""
+    tile, reads = len(matrix) - 2, range(start, start + matrix.shape[1])
+    for _ in ("columns", "rows"):  # The first stack moves the rows to axis 2.
+        parts = (window(x, {2: (first, -(-x.shape[2] // tile), tile)}) for first in reads)
+        x = lax.optimization_barrier(jnp.stack(_mix(matrix, parts)))
+    return x
 
 
-def _overlap_add(v: Array, axis: int) -> Array:
-    """The transpose of the inputs' `_split`. `axis` counts the tiles in each of `v`'s parts."""
-    d, tiles = _mix(_INPUTS.T, v), v.shape[axis + 1]
-    above, below = window(d[5], {axis: (-1, tiles, 1)}), window(d[0], {axis: (1, tiles, 1)})
-    return jnp.stack([d[1] + above, d[2], d[3], d[4] + below], axis + 1)
+def _overlap_add(v: Array, inputs: np.ndarray, axis: int) -> Array:
+    """The transpose of one axis of `_spread`. `axis` counts the tiles in each of `v`'s parts."""
+    (before, *own, after), tiles = _mix(inputs.T, v), v.shape[axis + 1]
+    own[0] += window(after, {axis: (-1, tiles, 1)})
+    own[-1] += window(before, {axis: (1, tiles, 1)})
+    return jnp.stack(own, axis + 1)
 
 
 def _untile(y: Array, h: int, w: int) -> Array:
-    n, rows, _, cols, _, c = y.shape
+    n, rows, tile, cols, _, c = y.shape
     # Without the barrier, XLA would compute the stacked parts again for any sum that follows.
-    return lax.optimization_barrier(y.reshape(n, 4 * rows, 4 * cols, c))[:, :h, :w]
+    return lax.optimization_barrier(y.reshape(n, tile * rows, tile * cols, c))[:, :h, :w]
 
 
-def _forward(x: Array, kernel: Array) -> tuple[Array, tuple[Array, Array]]:
-    v = _spread(x, _INPUTS, -1)
-    u = jnp.tensordot(np.kron(_TAPS, _TAPS).reshape(6, 6, 3, 3), kernel, 2)
+def _forward(x: Array, kernel: Array, tile: int) -> tuple[Array, tuple[Array, Array]]:
+    inputs, taps, outputs = _matrices(tile)
+    v = _spread(x, inputs, -1)
+    u = jnp.tensordot(np.einsum("pi,qj->pqij", taps, taps), kernel, 2)
     m = lax.dot_general(v, u, (((5,), (2,)), ((0, 1), (0, 1))))
-    y = jnp.stack(_mix(_OUTPUTS.T, jnp.stack(_mix(_OUTPUTS.T, m), 3)), 4)
+    y = jnp.stack(_mix(outputs.T, jnp.stack(_mix(outputs.T, m), 3)), 4)
     return _untile(y, *x.shape[1:3]), (v, u)
 
 
-def _backward(saved: tuple[Array, Array], dy: Array) -> tuple[Array, Array]:
-    v, u = saved
-    dm = _spread(lax.optimization_barrier(dy), _OUTPUTS, 0)
+def _backward(tile: int, saved: tuple[Array, Array], dy: Array) -> tuple[Array, Array]:
+    (inputs, taps, outputs), (v, u) = _matrices(tile), saved
+    dm = _spread(lax.optimization_barrier(dy), outputs, 0)
     dv = lax.dot_general(dm, u, (((5,), (3,)), ((0, 1), (0, 1))))
     du = lax.dot_general(v, dm, (((2, 3, 4), (2, 3, 4)), ((0, 1), (0, 1))))
-    dk = jnp.tensordot(np.kron(_TAPS, _TAPS).T.reshape(3, 3, 6, 6), du, 2)
-    return _untile(_overlap_add(_overlap_add(dv, 2), 3), *dy.shape[1:3]), dk
+    dk = jnp.tensordot(np.einsum("pi,qj->ijpq", taps, taps), du, 2)
+    dx = _overlap_add(_overlap_add(dv, inputs, 2), inputs, 3)
+    return _untile(dx, *dy.shape[1:3]), dk
 
 
-@jax.custom_vjp
-def conv(x: Array, kernel: Array) -> Array:
-    """A 3x3 convolution with stride 1 and padding 1."""
-    return _forward(x, kernel)[0]
+@functools.partial(jax.custom_vjp, nondiff_argnums=(2,))
+def conv(x: Array, kernel: Array, tile: int) -> Array:
+    """A 3x3 convolution with stride 1 and padding 1, in square tiles of `tile` outputs a side."""
+    return _forward(x, kernel, tile)[0]
 
 
 conv.defvjp(_forward, _backward)

@@ -5,8 +5,9 @@ import functools
 
 import numpy as np
 
-# Small points keep float32 errors near 1e-6; the last product always uses the point at infinity.
-_POINTS = (0.0, 1.0, -1.0, 2.0, -0.5)
+# With small points, float32 errors reach 4e-6 of the largest output in tiles of four, and 2e-5 in
+# tiles of six. The last product always uses the point at infinity.
+_POINTS = (0.0, 1.0, -1.0, 2.0, -0.5, 0.5, -2.0)
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -73,5 +74,4 @@ def schemes(length: int, size: int, stride: int, padding: int) -> list[Scheme]:
             )
         )
         return [Scheme(b[:, None], g, a[:, None])]
-    largest = min(4, len(_POINTS) + 2 - -(-size // stride))
-    return [_tiled(length, size, stride, padding, tile) for tile in range(1, max(largest, 1) + 1)]
+    return [_tiled(length, size, stride, padding, tile) for tile in range(1, 5)]

@@ -13,7 +13,7 @@ from sejax import ops
 from sejax.training.devices import Devices
 
 # Enough for a CPU to share the cost of transforming its kernels; an accelerator wants more.
-_PIXELS_PER_DEVICE = {True: 2**20, False: 2**23}
+_PIXELS_PER_DEVICE = {True: 2**21, False: 2**23}
 
 
 @functools.cache
