@@ -230,13 +230,17 @@ def test_sharded_batch_under_remat():
 
 
 @pytest.mark.skipif(platform.libc_ver()[0] != "glibc", reason="only glibc keeps such blocks")
-def test_a_kept_block_is_given_back_once_the_heap_has_grown():
-    script = """
+@pytest.mark.parametrize(("keeper", "room"), [("HeapKeeper", 0), ("FrugalHeapKeeper", 2**29)])
+def test_a_kept_block_is_given_back(keeper, room):
+    script = f"""
 import numpy, pathlib
 from sejax import ops
 ops.keep_freed_memory()
-heap, pages = ops.HeapKeeper(), lambda: pathlib.Path("/proc/self/statm").read_text().split()[1]
-heap.between_steps()
+heap, pages = ops.{keeper}(), lambda: pathlib.Path("/proc/self/statm").read_text().split()[1]
+room, fence = numpy.empty({room}, "u1"), numpy.ones(2**26, "u1")
+del room
+for _ in range(3):
+    heap.between_steps()
 numpy.ones(2**28, "u1")
 print(pages())
 heap.between_steps()

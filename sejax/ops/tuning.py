@@ -1,8 +1,6 @@
-"""Settings of the compiler and the allocator that speed up the CPU paths. Both are optional."""
+"""Optional settings of the compiler that speed up the CPU paths."""
 
-import ctypes
 import functools
-import platform
 from typing import Any
 
 import jax
@@ -24,8 +22,6 @@ _CPU_OPTIONS: dict[str, Any] = {
     # This harmless option puts it in the key, so one run on a single core cannot slow later ones.
     "xla_cpu_parallel_codegen_split_count": 30 + usable_cores(),
 }
-_M_TRIM_THRESHOLD, _M_MMAP_MAX, _M_ARENA_MAX = -1, -4, -8
-_LARGE_GROWTH = 2**27
 
 
 @functools.cache
@@ -42,35 +38,3 @@ def compiler_options() -> dict[str, Any]:
     if jax.default_backend() != "cpu":
         return {}
     return {name: value for name, value in _CPU_OPTIONS.items() if _supported(name)}
-
-
-def keep_freed_memory() -> None:
-    """Makes glibc reuse large blocks, so that a step does not fault in all its pages afresh.
-
-    Affects the whole process, whose memory then stays at its peak. Call it before JAX starts its
-    threads. Does nothing with another C library.
-    """
-    if platform.libc_ver()[0] == "glibc":
-        mallopt = ctypes.CDLL(None).mallopt
-        mallopt(_M_ARENA_MAX, 1)  # Other arenas cannot hold a block of more than 64 MB.
-        mallopt(_M_MMAP_MAX, 0)
-        mallopt(_M_TRIM_THRESHOLD, -1)
-
-
-class HeapKeeper:
-    """Gives back the blocks that `keep_freed_memory` keeps and glibc then fails to reuse.
-
-    A freed block can be a few bytes short for the same aligned request, so the heap grows by a
-    step's whole workspace, and can do so several times.
-    """
-
-    def __init__(self) -> None:
-        self._libc = ctypes.CDLL(None) if platform.libc_ver()[0] == "glibc" else None
-        self._end = 0
-        if self._libc:
-            self._libc.sbrk.restype = ctypes.c_size_t
-
-    def between_steps(self) -> None:
-        if self._libc and (end := self._libc.sbrk(ctypes.c_ssize_t(0))) > self._end + _LARGE_GROWTH:
-            self._libc.malloc_trim(ctypes.c_size_t(0))
-            self._end = end

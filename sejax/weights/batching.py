@@ -26,7 +26,7 @@ def in_batches(
 ) -> Callable[[np.ndarray], np.ndarray]:
     """Wraps `forward(settings, variables, images)`. A short batch is padded to a power of two."""
     devices = Devices(jax.local_devices())
-    variables = jax.device_put(variables, devices.replicated)
+    variables, heap = jax.device_put(variables, devices.replicated), ops.FrugalHeapKeeper()
 
     def run(images: np.ndarray) -> np.ndarray:
         n, h, w, c = images.shape
@@ -41,6 +41,9 @@ def in_batches(
             with jax.default_matmul_precision("float32"):  # So that it equals torchvision anywhere.
                 on_devices = jax.device_put(part, devices.sharded)
                 outputs.append(_jitted(forward)(settings, variables, on_devices))
+            if devices.is_cpu:
+                outputs[-1].block_until_ready()
+                heap.between_steps()
         return np.concatenate(jax.device_get(outputs))[:n]
 
     return run
