@@ -30,19 +30,17 @@ from sejax.weights.extraction import Extraction
 from sejax.weights.loading import open_together
 
 LAYOUTS = torch.contiguous_format, torch.channels_last
-PAIRS = 512  # More than a benchmark reads, so that no file comes from a cache of decoded ones.
+PAIRS = 512  # Far more than the cache of decoded spectrograms holds.
+CLOSE_ROUNDS = 27  # For ratios so near 1 that noise would decide a shorter run.
 
 
-def main_job(data: Path, overlap: bool) -> Comparison:
+def main_job(data: Path, overlap: bool, rounds: int = 11) -> Comparison:
     """Each timed call of ours loads one batch and takes one step. PyTorch has tensors in memory.
 
     With `overlap`, the next batch loads during the step, as it does in training.
     """
-    config, devices, dataset = (
-        load_config("av_rn18", {"batch_size": 32}),
-        Devices(),
-        open_data(data),
-    )
+    config, devices = load_config("av_rn18", {"batch_size": 32}), Devices()
+    dataset = open_data(data)
     method, key = Audiovisual(config, Audiovisual.describe(config, dataset)), jax.random.key(0)
     batches = map(
         Batches(Reader(dataset, (0, 0, 0)), method.views(), 32, seed=0), itertools.count()
@@ -62,11 +60,11 @@ def main_job(data: Path, overlap: bool) -> Comparison:
 
     case, rng = CASES["audiovisual"], np.random.default_rng(0)
     inputs = [rng.standard_normal(shape, np.float32) for shape in case.shapes]
-    return compare(ours, *(torch_step(case, inputs, layout) for layout in LAYOUTS))
+    return compare(ours, *(torch_step(case, inputs, layout) for layout in LAYOUTS), rounds=rounds)
 
 
 def train(scratch: Path) -> Comparison:
-    return main_job(workloads.soundingearth(scratch, PAIRS), overlap=True)
+    return main_job(workloads.soundingearth(scratch, PAIRS), overlap=True, rounds=CLOSE_ROUNDS)
 
 
 def serial(scratch: Path) -> Comparison:
@@ -93,7 +91,7 @@ def embed(scratch: Path) -> Comparison:
         )
 
     baselines = [theirs(layout, size) for layout in LAYOUTS for size in (8, 32)]
-    return compare(lambda: extraction.gather(extraction.images()), *baselines)
+    return compare(lambda: extraction.gather(extraction.images()), *baselines, rounds=CLOSE_ROUNDS)
 
 
 def main() -> None:
