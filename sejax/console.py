@@ -5,6 +5,7 @@ import math
 import re
 import sys
 from collections.abc import Iterable, Mapping, Sequence
+from itertools import zip_longest
 from typing import Any
 
 from tqdm import tqdm
@@ -46,8 +47,9 @@ def as_text(value: Any, name: str = "") -> str:
     return "-" if value is None else printable(str(value)).replace("\n", " ")
 
 
-def table(rows: Sequence[Sequence[Any]]) -> str:
-    cells = [[as_text(value) for value in row] for row in rows]
+def table(rows: Sequence[Sequence[Any]], names: Sequence[str] = ()) -> str:
+    """`names` are the columns', for those whose values have a format of their own."""
+    cells = [[as_text(*cell) for cell in zip_longest(row, names, fillvalue="")] for row in rows]
     widths = [max(map(len, column)) for column in zip(*cells, strict=True)]
     return "\n".join("  ".join(map(str.ljust, row, widths)).rstrip() for row in cells)
 
@@ -86,5 +88,5 @@ def show(result: Mapping[str, Any], as_json: bool = False) -> None:
         )
     for title, records in tables.items():
         columns = list(dict.fromkeys(key for record in records for key in record))
-        rows = [[as_text(record.get(column), column) for column in columns] for record in records]
-        print(f"\n{title}\n{table([columns, *rows])}")
+        rows = [[record.get(column) for column in columns] for record in records]
+        print(f"\n{title}\n{table([columns, *rows], columns)}")

@@ -73,6 +73,7 @@ CONVOLUTIONS = {
     "large map": (35, 24, 32, 40, 3, 1, 1, 1),
     "large map in tiles of six": (18, 24, 32, 40, 3, 1, 1, 1),
     "map thinner than a tile": (1, 9, 32, 40, 3, 1, 1, 1),
+    "medium map": (7, 12, 96, 104, 3, 1, 1, 1),
     "small map": (7, 5, 96, 104, 3, 1, 1, 1),
     "narrowing 1x1": (9, 8, 12, 5, 1, 1, 0, 1),
     "small map strided": (7, 8, 128, 136, 3, 2, 1, 1),

@@ -15,7 +15,7 @@ import torch
 import torchvision
 import workloads
 from bench_step import CASES, torch_network, torch_step
-from timing import Comparison, compare
+from timing import ROUNDS, Comparison, compare
 from torchvision import transforms
 
 from sejax import ops
@@ -34,7 +34,7 @@ PAIRS = 512  # Far more than the cache of decoded spectrograms holds.
 CLOSE_ROUNDS = 27  # For ratios so near 1 that noise would decide a shorter run.
 
 
-def main_job(data: Path, overlap: bool, rounds: int = 11) -> Comparison:
+def main_job(data: Path, overlap: bool, rounds: int = ROUNDS) -> Comparison:
     """Each timed call of ours loads one batch and takes one step. PyTorch has tensors in memory.
 
     With `overlap`, the next batch loads during the step, as it does in training.

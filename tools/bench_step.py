@@ -13,7 +13,7 @@ import numpy as np
 import optax
 import torch
 import torchvision
-from timing import compare, seconds
+from timing import ROUNDS, compare, seconds
 from torch import nn
 
 from sejax import ops
@@ -119,7 +119,7 @@ def torch_step(case: Case, inputs: list[np.ndarray], layout: Any) -> Callable[[]
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("cases", nargs="*", help=f"any of {', '.join(CASES)}; all by default")
-    parser.add_argument("--rounds", type=int, default=11)
+    parser.add_argument("--rounds", type=int, default=ROUNDS)
     parser.add_argument("--untuned", action="store_true", help="default compiler and allocator")
     args = parser.parse_args()
     if unknown := set(args.cases) - set(CASES):

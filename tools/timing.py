@@ -5,6 +5,8 @@ import statistics
 import time
 from collections.abc import Callable
 
+ROUNDS = 11
+
 
 @dataclasses.dataclass(frozen=True)
 class Comparison:
@@ -35,7 +37,10 @@ def seconds(f: Callable[[], object]) -> float:
 
 
 def compare(
-    ours: Callable[[], object], *baselines: Callable[[], object], rounds: int = 11, warmup: int = 4
+    ours: Callable[[], object],
+    *baselines: Callable[[], object],
+    rounds: int = ROUNDS,
+    warmup: int = 4,
 ) -> Comparison:
     """Alternates `ours` with every baseline, and compares it with the one of least median.
 

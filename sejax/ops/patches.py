@@ -9,6 +9,7 @@ from jax import Array, lax
 
 from sejax.ops import native
 from sejax.ops.products import transposed_times
+from sejax.ops.shifts import window
 
 
 def _patches(x: Array, kh: int, kw: int, stride: int, padding: int) -> Array:
@@ -37,14 +38,12 @@ def _patches(x: Array, kh: int, kw: int, stride: int, padding: int) -> Array:
 def _input_gradient(dy: Array, kernel: Array, h: int, w: int, stride: int, padding: int) -> Array:
     """Gives each of the stride² phases of the input the taps that read it, then interleaves."""
     kh, kw, c, _ = kernel.shape
-    n, rows, cols, _ = dy.shape
-    ph, pw = -(-h // stride), -(-w // stride)
+    n, ph, pw = len(dy), -(-h // stride), -(-w // stride)
     taps = jnp.tensordot(dy, kernel, (3, 3))
     phases = [[jnp.zeros((n, ph, pw, c), dy.dtype)] * stride for _ in range(stride)]
     for i, j in np.ndindex(kh, kw):
         (top, r), (left, s) = divmod(i - padding, stride), divmod(j - padding, stride)
-        edges = [(0, 0, 0), (top, ph - rows - top, 0), (left, pw - cols - left, 0), (0, 0, 0)]
-        phases[r][s] += lax.pad(taps[:, :, :, i, j], 0.0, edges)
+        phases[r][s] += window(taps[:, :, :, i, j], {1: (-top, ph, 1), 2: (-left, pw, 1)})
     dx = jnp.stack([jnp.concatenate(row, -1) for row in phases], 2)
     return dx.reshape(n, ph * stride, pw * stride, c)[:, :h, :w]
 
