@@ -9,7 +9,7 @@ if TYPE_CHECKING:
     from sejax import losses
     from sejax.inference.encoder import Encoder
     from sejax.inference.loading import load
-    from sejax.training.launch import train_and_evaluate
+    from sejax.pretraining.pretrain import train_and_evaluate
     from sejax.weights.pytorch import load_torch
 
 __version__ = "0.1.0"
@@ -20,7 +20,7 @@ _HOMES = {
     "Encoder": "sejax.inference.encoder",
     "load": "sejax.inference.loading",
     "load_torch": "sejax.weights.pytorch",
-    "train_and_evaluate": "sejax.training.launch",
+    "train_and_evaluate": "sejax.pretraining.pretrain",
 }
 
 

@@ -128,6 +128,7 @@ def training_framing(config: ConfigDict) -> Framing:
     size = config.data.image_size * augment.view_scale
     growth = max(_SMALLEST_VIEW / size, 1)  # The crops grow too, so that the scale stays.
     least, most = (min(share * growth, augment.region) for share in augment.crop)
+    context = max(augment.context, most)
     return Framing(
-        round(size * growth), augment.region, (least, most), augment.rotate, augment.flip
+        round(size * growth), augment.region, (least, most), augment.rotate, augment.flip, context
     )

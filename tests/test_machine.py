@@ -90,7 +90,7 @@ def test_running_out_of_memory_names_the_setting(sejax, classes, monkeypatch):
         def fail(*_, error=error, **__):
             raise error
 
-        monkeypatch.setattr("sejax.training.launch.train_and_evaluate", fail)
+        monkeypatch.setattr("sejax.pretraining.pretrain.train_and_evaluate", fail)
         message = sejax.fails(*samples.train("simclr_rn18", classes, "run"))
         assert "--config.batch_size" in message and ("device" in message) == bool(str(error))
 

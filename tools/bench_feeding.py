@@ -20,6 +20,7 @@ import numpy as np
 import workloads
 
 from sejax.config import load_config
+from sejax.data.catalogue.coverage import Coverage
 from sejax.data.sampling.workers import stream
 from sejax.training import launch, loop
 from sejax.training.devices import Devices
@@ -103,10 +104,10 @@ def main() -> None:
         source = workloads.soundingearth(Path(scratch, "source"), PAIRS)
         config.data.update(path=str(source), workers=1, cache_mb=0)
         run = RunFolder(Path(scratch, "run"))
-        parts = launch.split_data(config, run)[:2]
+        parts = launch.split_data(config, run, launch.open_configured(config, 192))[:2]
         describe = launch.method_class(config.method).describe
         job = launch.make_job(config, run, devices, parts, lambda: describe(config, parts[0]))
-        run.create(config, job.method.card, parts, False)
+        run.create(config, job.method.card, parts, False, Coverage(), {})
         training, device = loop.Loop(job), Accelerator()
         step_seconds = loader_seconds(training) / LOADER_SHARE
         train_on(device, training, step_seconds)

@@ -50,6 +50,8 @@ FAULTS = [
     negated("simclr_rn18", "methods/simclr.py", "nt_xent_of_views("),
     negated("contrastive_rn18", "methods/simclr.py", "nt_xent_of_views("),
     negated("eurosat_fast", "methods/simclr.py", "nt_xent_of_views("),
+    negated("fast", "methods/simclr.py", "nt_xent_of_views("),
+    negated("av_fast", "methods/audiovisual_small.py", "loss, "),
     negated("moco_rn18", "losses/contrastive.py", "jnp.mean(jnp.logaddexp("),
     negated("tile2vec", "losses/triplet.py", "jnp.mean(per_pair"),
     negated("tile2vec-one_negative", "losses/triplet.py", "jnp.mean(hinges"),
@@ -85,7 +87,7 @@ FAULTS = [
         "losses",
         view_is_its_own_negative=("dtype=bool), -jnp.inf, logits)", "dtype=bool), logits, logits)"),
         partners_miscounted=("- views) / (k - 1)", "- views)"),
-        symmetric_goes_one_way=("logsumexp(logits, axis=0)", "logsumexp(logits, axis=1)"),
+        symmetric_goes_one_way=("+ logsumexp(logits, axis=0)", "+ logsumexp(logits, axis=1)"),
         positive_not_in_normaliser=("jnp.logaddexp(positive, others)", "others"),
     ),
     *faults_in(
@@ -108,6 +110,69 @@ FAULTS = [
         "methods/test_methods.py::test_mocos_queue_and_slow_encoder",
         momentum_reversed=("slow, 1 - momentum)", "slow, momentum)"),
         keys_from_the_query_view=("self._keys(nets, second)", "self._keys(nets, first)"),
+    ),
+    *faults_in(
+        "losses/contrastive.py",
+        "methods/test_small_views.py",
+        recipe_repeats_are_negatives=("sources[:, None] == sources", "sources[:, None] < -sources"),
+    ),
+    *faults_in(
+        "methods/audiovisual_small.py",
+        "methods/test_small_views.py",
+        recipe_recordings_unknown=('batch["recording"]', 'batch["index"]'),
+    ),
+    *faults_in(
+        "methods/spectrograms.py",
+        "methods/test_small_views.py",
+        recipe_tempo_only_rises=("(2 * tempo - 1)", "tempo"),
+        recipe_one_mask=("is_masked |=", "is_masked &="),
+    ),
+    *faults_in(
+        "data/sampling/framing.py",
+        "methods/test_small_views.py",
+        recipe_shrinking_changes_the_scale=(
+            "rows, cols), full_size)",
+            "rows, cols), region.full_size)",
+        ),
+    ),
+    *faults_in(
+        "training/step.py",
+        "training/test_micro_batches.py",
+        recipe_one_part_twice=("array[number::count]", "array[::count]"),
+        recipe_parts_summed=("x.mean(0), parts", "x.sum(0), parts"),
+    ),
+    *faults_in(
+        "training/milestones.py",
+        "training/test_milestones.py",
+        recipe_milestones_repeat_on_resuming=("s > clock.progress(step)", "s > 0"),
+    ),
+    *faults_in(
+        "pretraining/plan.py",
+        "pretraining",
+        recipe_chooses_again_on_resuming=('{"minutes", "data.cache_mb"}', '{"micro_batches"}'),
+        recipe_start_ignored=("if self.weights else None", "if False else None"),
+    ),
+    *faults_in(
+        "pretraining/starting_weights.py",
+        "pretraining/test_start_from.py",
+        recipe_foreign_head_kept=("model.card.method == card.method", "True"),
+        recipe_overlap_forgotten=("adapted.coverage = model.coverage", "pass"),
+    ),
+    *faults_in(
+        "pretraining/readout.py",
+        "pretraining/test_readout.py",
+        recipe_turns_unused=("np.float64(noise.T @ noise)", "0 * np.float64(noise.T @ noise)"),
+        recipe_unfamiliar_images_moved=("familiar / _TEMPERATURE", "-99"),
+    ),
+    *faults_in(
+        "weights/readout_file.py",
+        "pretraining/test_readout.py",
+        recipe_readout_of_any_checkpoint=('digest(model.network("image")) + "."', '"any."'),
+    ),
+    *faults_in(
+        "models/windows.py",
+        "pretraining/test_readout.py",
+        recipe_centre_is_a_corner=("/ side - 0.5", "/ side"),
     ),
     *faults_in(
         "methods/inpainting.py",

@@ -171,3 +171,15 @@ def open_extraction(args: argparse.Namespace, **options: Any) -> "Extraction":
     )
     warn_unused_for_data(args, dataset)
     return Extraction(extractor, dataset, args.image_size, args.max_nodata, args.max_bad)
+
+
+def settled(config: Any, open_data: Callable[[int], Any]) -> Any:
+    """The data in `config`'s tiles, once the keys that `config` leaves open are chosen."""
+    from sejax.config.loading import open_keys
+
+    if not open_keys(config):  # JAX is then not needed.
+        return open_data(config.data.image_size)
+    from sejax.pretraining.choices import settle
+    from sejax.training.devices import Devices
+
+    return settle(config, open_data, Devices())

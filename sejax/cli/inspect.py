@@ -35,10 +35,13 @@ def run(args: argparse.Namespace) -> dict[str, Any]:
     options = arguments.data_options(args)
     config = load_config(args.config, args.overrides) if args.config else None
     if config:
-        options["tile_size"] = args.tile_size or config.data.image_size
         given = {flag[2:].replace("-", "_") for flag in args.given}
         options |= {k: v for k, v in reading_options(config.data).items() if k not in given}
-    dataset = open_data(args.data, **options)
+
+    def open_tiled(size: int | None) -> Any:
+        return open_data(args.data, **{**options, "tile_size": args.tile_size or size})
+
+    dataset = open_tiled(None) if config is None else arguments.settled(config, open_tiled)
     arguments.warn_unused_for_data(args, dataset)
     if args.overrides and not (args.preview or config):
         console.warn("--config.KEY has no effect: it sets what --preview draws.")

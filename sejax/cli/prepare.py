@@ -33,6 +33,7 @@ def run(args: argparse.Namespace) -> dict[str, Any]:
     config = load_config(args.config, args.overrides)
     check_config(config)
     dataset = open_data(args.data, **arguments.data_options(args))
+    arguments.settled(config, lambda _: dataset)
     for note in dataset.notes:
         console.note(note)
     arguments.warn_unused_for_data(args, dataset)

@@ -26,8 +26,8 @@ def run(args: argparse.Namespace) -> dict[str, Any] | None:
     config = load_config(args.config, args.overrides)
     check_config(config)
 
+    from sejax.pretraining.pretrain import train_and_evaluate
     from sejax.training.devices import tune_process
-    from sejax.training.launch import train_and_evaluate
 
     tune_process()
     workdir = args.workdir or f"runs/{Path(args.config).stem}"

@@ -1,5 +1,6 @@
 """The keys that every method shares. docs/configuration.md explains each."""
 
+import copy
 from collections.abc import Mapping
 from typing import Any
 
@@ -8,7 +9,29 @@ from ml_collections import ConfigDict
 _READING_KEYS = {"nodata": None, "clouds": "keep", "field": "", "crs": "", "remote_assets": False}
 # Keys that the first release lacked, with the values that mean what it did.
 LATER_DATA_KEYS = {**_READING_KEYS, "test_share": 0.0, "max_items": 0}
-LATER_KEYS = {"patience": 0, "data": LATER_DATA_KEYS}
+LATER_KEYS: dict[str, Any] = {
+    "patience": 0,
+    "start_from": "",
+    "micro_batches": 1,
+    "readout_dim": 0,
+    "data": LATER_DATA_KEYS,
+    "augment": {"context": 1.0},
+}
+# None in one of these keys means that a run chooses it, from its data or its starting weights.
+CHOSEN_KEYS = (
+    "minutes",
+    "batch_size",
+    "micro_batches",
+    "data.image_size",
+    "data.holdout",
+    "data.cache_mb",
+    "model.arch",
+    "model.audio_arch",
+    "optimizer.learning_rate",
+    "augment.crop",
+    "augment.view_scale",
+    "augment.context",
+)
 
 
 def reading_options(data: Mapping[str, Any] | ConfigDict) -> dict[str, Any]:
@@ -17,14 +40,27 @@ def reading_options(data: Mapping[str, Any] | ConfigDict) -> dict[str, Any]:
     return {"bands": data["bands"], "labels": data["labels"], **later}
 
 
+def with_later_keys(config: ConfigDict) -> ConfigDict:
+    """A copy of `config` with every key of today's, though it was built by an earlier release."""
+    config = copy.deepcopy(config)
+    with config.unlocked():
+        for key, later in LATER_KEYS.items():
+            group, keys = (
+                (config[key], later) if isinstance(later, dict) else (config, {key: later})
+            )
+            group.update({name: value for name, value in keys.items() if name not in group})
+    return config
+
+
 def without_unused_later_keys(config: ConfigDict) -> dict[str, Any]:
     """The config as the first release would have had it, so that names made from it stay."""
 
     def without(values: Mapping[str, Any], later: Mapping[str, Any]) -> dict[str, Any]:
         return {key: value for key, value in values.items() if value != later.get(key, ...)}
 
-    plain = without(config.to_dict(), LATER_KEYS)
-    return {**plain, "data": without(plain["data"], LATER_DATA_KEYS)}
+    plain = config.to_dict()
+    groups = {key: without(plain[key], LATER_KEYS[key]) for key in ("data", "augment")}
+    return without(plain, LATER_KEYS) | groups
 
 
 def base_config(method: str, **loss: Any) -> ConfigDict:
@@ -35,7 +71,9 @@ def base_config(method: str, **loss: Any) -> ConfigDict:
     config = {
         "method": method,
         "seed": 0,
+        "start_from": "",
         "batch_size": 256,
+        "micro_batches": 1,
         "epochs": 100.0,
         "steps": 0,
         "minutes": 0.0,
@@ -47,6 +85,7 @@ def base_config(method: str, **loss: Any) -> ConfigDict:
         "knn": False,
         "precision": "float32",
         "remat": False,
+        "readout_dim": 0,
         "data": {
             "path": "",
             "bands": "",
@@ -79,6 +118,7 @@ def base_config(method: str, **loss: Any) -> ConfigDict:
             "region": 1.0,
             "crop": (1.0, 1.0),
             "view_scale": 1.0,
+            "context": 1.0,
             "rotate": 0.0,
             "flip": True,
             "blur": 0.0,

@@ -5,9 +5,10 @@ from collections.abc import Callable
 
 from ml_collections import ConfigDict
 
+from sejax.config.base import CHOSEN_KEYS
 from sejax.config.loading import flatten
 from sejax.errors import UserError, check_choice
-from sejax.models.architectures import ARCHITECTURES
+from sejax.models.architectures import ARCHITECTURES, CUSTOM
 
 _CHOICES = {
     "model.arch": ARCHITECTURES,
@@ -23,14 +24,14 @@ _RULES: dict[str, tuple[Callable[[float], bool], str]] = {
         lambda x: x > 0,
         "log_every checkpoint_every validate_every keep_checkpoints model.embedding_dim "
         "optimizer.learning_rate audio.sample_rate audio.n_fft audio.hop audio.mels audio.frames "
-        "loss.temperature loss.queue_size",
+        "loss.temperature loss.queue_size micro_batches",
     ),
     "2 or more": (lambda x: x >= 2, "batch_size loss.views"),
     "8 or more": (lambda x: x >= 8, "data.image_size"),
     "-1 (automatic) or more": (lambda x: x >= -1, "data.workers"),
     "more than 0 and at most 1": (
         lambda x: 0 < x <= 1,
-        "data.fraction augment.region augment.crop augment.view_scale",
+        "data.fraction augment.region augment.crop augment.view_scale augment.context",
     ),
     "from 0 to 1": (
         lambda x: 0 <= x <= 1,
@@ -48,17 +49,26 @@ _RULES: dict[str, tuple[Callable[[float], bool], str]] = {
 def check_config(config: ConfigDict) -> None:
     rules = {key: (test, text) for text, (test, keys) in _RULES.items() for key in keys.split()}
     for key, value in flatten(config).items():
-        if key in _CHOICES:
+        if value is None and key in CHOSEN_KEYS:
+            continue
+        if key == "optimizer.learning_rate" and value == 0 and config.get("start_from"):
+            continue  # That only measures the weights' statistics anew.
+        if key in _CHOICES and not (value == CUSTOM and config.get("start_from")):
             check_choice(key, value, _CHOICES[key])
         test, text = rules.get(key, (lambda x: x >= 0, "0 or more"))
         for number in value if isinstance(value, tuple) else [value]:
             if isinstance(number, int | float) and not (math.isfinite(number) and test(number)):
                 raise UserError(f"{key} cannot be {value}. It must be {text}.")
-    if not (config.epochs or config.steps or config.minutes):
+    if not (config.epochs or config.steps) and config.minutes == 0:
         raise UserError("The run has no length. Set one of epochs, steps and minutes.")
-    smallest, largest = config.augment.crop
+    smallest, largest = config.augment.crop or (0, 0)
     if not smallest <= largest <= config.augment.region:
         raise UserError(
             f"augment.crop is {config.augment.crop}. Give the smaller share first, and neither "
             f"over augment.region, which is {config.augment.region}."
+        )
+    if (context := config.augment.get("context") or 1) < largest:
+        raise UserError(
+            f"augment.context is {context}, which cannot hold a crop of {largest}. Raise it, or "
+            "lower augment.crop."
         )

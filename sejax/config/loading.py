@@ -9,6 +9,7 @@ from typing import Any
 
 from ml_collections import ConfigDict
 
+from sejax.config.base import CHOSEN_KEYS, base_config
 from sejax.errors import UserError, first_line, nearest
 
 _PACKAGE = Path(__file__).resolve().parents[1]
@@ -58,15 +59,26 @@ def flatten(config: ConfigDict | Mapping[str, Any]) -> dict[str, Any]:
     return flat
 
 
+def open_keys(config: ConfigDict) -> list[str]:
+    """The keys that a run has yet to choose."""
+    return [key for key, value in flatten(config).items() if value is None and key in CHOSEN_KEYS]
+
+
 def override(config: ConfigDict, overrides: Mapping[str, Any]) -> None:
-    current = flatten(config)
+    current, usual = flatten(config), flatten(base_config(""))
+    if overrides.get("start_from"):  # The weights bring their own networks.
+        overrides = {"model.arch": None, "model.audio_arch": None, **overrides}
     for key, value in overrides.items():
         if key not in current:
             namesakes = [known for known in current if known.split(".")[-1] == key.split(".")[-1]]
             guess = nearest(key, namesakes or current)
             raise UserError(f"There is no config key {key!r}. Did you mean {guess!r}?")
-        if isinstance(value, str):
-            value = _parse(key, value, current[key])
+        if key in CHOSEN_KEYS and value in ("auto", "None"):
+            value = None
+        elif isinstance(value, str):
+            value = _parse(key, value, usual[key] if key in CHOSEN_KEYS else current[key])
+        elif isinstance(value, os.PathLike):
+            value = os.fspath(value)
         config.update_from_flattened_dict({key: value})
 
 

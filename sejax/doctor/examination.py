@@ -1,6 +1,5 @@
 """Going through a run's start without writing it, and estimating the rest."""
 
-import copy
 import dataclasses
 import math
 import os
@@ -16,8 +15,8 @@ from sejax.data import synthetic
 from sejax.data.sampling.workers import Workers
 from sejax.doctor import checks
 from sejax.doctor.timing import Rehearsal, Timings, spared_by_cache
-from sejax.methods import method_class
-from sejax.training import launch
+from sejax.pretraining import plan as planning
+from sejax.training import launch, milestones
 from sejax.training.clock import Clock
 from sejax.training.devices import Devices
 from sejax.training.job import Job
@@ -29,23 +28,18 @@ _TIMED_BATCHES = 2
 
 
 def examine(config: ConfigDict, workdir: files.PathLike) -> dict[str, Any]:
-    started, config = time.monotonic(), copy.deepcopy(config)
-    run, devices = RunFolder(workdir), Devices()
-    kind = method_class(config.method)
-    kind.check(config)
-    devices.check_batch(config.batch_size)
-    launch.resolve_data_path(config, run)
-    found = [checks.devices_check(devices, config), checks.run_folder_check(run, config)]
-    if found[-1].result == "failed":
-        return {"checks": [check._asdict() for check in found]}
+    started, run, devices = time.monotonic(), RunFolder(workdir), Devices()
+    config = planning.checked(config, run)
+    folder_check = checks.run_folder_check(run, config)
+    if folder_check.result == "failed":
+        return {"checks": [folder_check._asdict()]}
     with tempfile.TemporaryDirectory() as scratch, spared_by_cache() as spared:
         if config.data.synthetic and not os.path.exists(config.data.path):
             config.data.path = os.path.join(scratch, synthetic.TABLE)
             synthetic.write_pairs(config.data.path, config.data.synthetic)
-        training, held_out, _ = launch.split_data(config, run)
-        job = launch.make_job(
-            config, run, devices, (training, held_out), lambda: kind.describe(config, training)
-        )
+        plan = planning.make_plan(config, run, devices)
+        found = [checks.devices_check(devices, config), folder_check]
+        job = launch.make_job(config, run, devices, (plan.training, plan.held_out), plan.describe)
         loop = Loop(job)
         initialise, example = loop.initialiser()
         state = jax.block_until_ready(initialise(loop.key, example))
@@ -98,10 +92,11 @@ def _estimate(job: Job, timings: Timings, validation: float, starting: float) ->
     config = job.method.config
     each = timings.together + validation / config.validate_every
     if steps := Clock(config, len(job.training), 0, 0).steps:
-        validations = math.ceil(steps / config.validate_every)
+        validations = max(math.ceil(steps / config.validate_every), min(milestones.COUNT, steps))
         return steps, starting + steps * timings.together + validations * validation
     left = max(60 * config.minutes - timings.compiling, 0)
-    return math.ceil(left / each), starting + left + validation
+    training = max(left - (milestones.COUNT - 1) * validation, 0)
+    return math.ceil(training / each), starting + left + validation
 
 
 def _limit(timings: Timings, devices: Devices, validation_a_step: float) -> dict[str, str]:

@@ -22,6 +22,7 @@ from sejax.inference.loading import load
 from sejax.methods import method_class
 from sejax.models.architectures import ARCHITECTURES
 from sejax.training.devices import Devices
+from sejax.training.job import Start
 from sejax.training.launch import fit, locked_run
 from sejax.training.run_folder import RunFolder
 from sejax.weights import names
@@ -29,6 +30,7 @@ from sejax.weights import names
 _SET_BY_FLAGS = (
     "method",
     "seed",
+    "start_from",
     "model.arch",
     "data.path",
     "data.bands",
@@ -47,6 +49,10 @@ def configure(
         raise UserError(f"{key} comes from WEIGHTS and the flags here. Leave out --config.{key}.")
     if "patience" in options.overrides:
         raise UserError("patience would choose the run's length by the test items. Leave it out.")
+    if "readout_dim" in options.overrides:
+        raise UserError(
+            "readout_dim is for pre-training, and this trains a classifier. Leave it out."
+        )
     config.seed, config.loss.start_from = options.seed, encoder.fingerprint
     config.batch_size = max(min(config.batch_size, items) // devices * devices, devices, 2)
     bands = ",".join(map(str, extraction.dataset.bands.chosen))
@@ -84,7 +90,7 @@ def train(
     run = RunFolder(options.workdir or f"runs/{config.method}-{experiment}")
     files.check_outside(run.path, *extraction.dataset.sources)
     with locked_run(run, config) as devices:
-        start_from = names.by_kind({"image": encoder.network("image")})
+        start_from = Start(names.by_kind({"image": encoder.network("image")}), encoder.coverage)
         fit(
             config,
             run,

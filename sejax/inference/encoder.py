@@ -24,6 +24,7 @@ from sejax.methods.colour import standardise
 from sejax.methods.networks import Tree
 from sejax.metrics.retrieval import for_distance
 from sejax.models.heads import Head, pool
+from sejax.models.readout import moments, read_out
 from sejax.models.resnet import ResNet
 from sejax.weights.model import Model
 
@@ -74,8 +75,17 @@ class Encoder(Model, Extractor):
         return encoder
 
     def features(self, images: ArrayLike) -> np.ndarray:
-        """Raw images [n, h, w, c] → pooled backbone features [n, d], at the size given."""
+        """Raw images [n, h, w, c] → features [n, d], at the size given.
+
+        They are the readout's where the weights have one, and else the backbone's last map's mean.
+        """
+        if self.readout is not None:
+            return self._read_out(self.checked(images))
         return self._run(self._primary, False, self.checked(images))
+
+    def moments(self, images: ArrayLike) -> np.ndarray:
+        """Raw images [n, h, w, c] → the statistics of their feature maps that a readout takes."""
+        return self._moments(self.checked(images))
 
     def embed_images(self, images: ArrayLike) -> np.ndarray:
         """Raw tiles [n, h, w, c] → the space shared with sound, framed as in training."""
@@ -115,6 +125,14 @@ class Encoder(Model, Extractor):
         variables = self.network("image"), self.network("segmenter")
         return in_batches(segmenting.forward, self.card.image, variables)
 
+    @functools.cached_property
+    def _moments(self) -> Callable[[np.ndarray], np.ndarray]:
+        return in_batches(_read_out, self.card.image, (self.network("image"), None))
+
+    @functools.cached_property
+    def _read_out(self) -> Callable[[np.ndarray], np.ndarray]:
+        return in_batches(_read_out, self.card.image, (self.network("image"), self.readout))
+
     def embed_views(self, views: np.ndarray) -> np.ndarray:
         """As `embed_images`, for views that are cropped and scaled already."""
         return for_distance(self._run("image", True, views), self.card.distance)
@@ -135,8 +153,8 @@ class Encoder(Model, Extractor):
 
     @functools.cached_property
     def fingerprint(self) -> str:
-        inputs = self.inputs
-        return digest(self.network(self._primary), inputs.mean, inputs.std)
+        inputs, readout = self.inputs, [] if self.readout is None else [self.readout]
+        return digest(self.network(self._primary), inputs.mean, inputs.std, *readout)
 
     def _run(self, name: str, with_head: bool, raw: np.ndarray) -> np.ndarray:
         if (name, with_head) not in self._compiled:
@@ -144,6 +162,12 @@ class Encoder(Model, Extractor):
             variables = self.network(name), self.network(f"{name}_head") if with_head else None
             self._compiled[name, with_head] = in_batches(_forward, tower, variables)
         return self._compiled[name, with_head](raw)
+
+
+def _read_out(tower: Tower, variables: tuple[Tree, Tree | None], raw: Array) -> Array:
+    backbone, readout = variables
+    maps: Any = ResNet(tower.architecture).apply(backbone, standardise(raw, tower.inputs), False)
+    return moments(maps) if readout is None else read_out(readout, moments(maps))
 
 
 def _forward(tower: Tower, variables: tuple[Tree, Tree | None], raw: Array) -> Array:

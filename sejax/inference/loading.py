@@ -19,7 +19,8 @@ from sejax.inference.extraction import as_encoder
 from sejax.inference.missing_bands import filled_with_mean
 from sejax.training import checkpoint_folders, checkpoints
 from sejax.training.run_folder import RunFolder
-from sejax.weights import export, importing, tensor_files
+from sejax.weights import export, importing, readout_file, tensor_files
+from sejax.weights.model import READOUT
 
 _BASELINES = ("random", "bandstats", *baselines.PROJECTIONS)
 _FAR_OFF = 10  # Deviations between the data's statistics and the weights'.
@@ -33,7 +34,7 @@ def load(weights: files.PathLike, data: files.PathLike | None = None) -> Encoder
     return as_encoder(open_weights(weights, None if data is None else open_data(data)))
 
 
-def load_own(weights: files.PathLike) -> Encoder | None:
+def load_own(weights: files.PathLike, quiet: bool = False) -> Encoder | None:
     """The encoder in a run folder or an export. Other weights need data to be understood."""
     if _baseline(weights):
         return None
@@ -51,11 +52,23 @@ def load_own(weights: files.PathLike) -> Encoder | None:
         run, step = RunFolder(run.path.parent.parent), int(run.path.name)
     if not run.exists:
         raise UserError(f"{weights} is no run folder: it has no run.json. Give a run's --workdir.")
+    encoder = load_run(run, step)
+    if run.config().get("readout_dim") and encoder.readout is None and not quiet:
+        console.warn(
+            f"{weights} gives plain pooled features, which are weaker. A run fits its readout "
+            "when it ends, and only for its last checkpoint."
+        )
+    return encoder
+
+
+def load_run(run: RunFolder, step: int | None = None) -> Encoder:
     card = run.card()
     if not run.has_checkpoint:
-        raise UserError(f"{weights} has no checkpoint yet. Let it reach checkpoint_every steps.")
+        raise UserError(f"{run.path} has no checkpoint yet. Let it reach checkpoint_every steps.")
     encoder = Encoder(card, checkpoints.read_model(run.path, step))
     encoder.coverage = run.coverage()
+    if readout := readout_file.read(run, encoder):
+        encoder.variables["params"][READOUT] = readout
     return encoder
 
 

@@ -16,15 +16,38 @@ def nt_xent(z1: ArrayLike, z2: ArrayLike, temperature: ArrayLike = 0.1) -> Array
     return nt_xent_of_views(jnp.stack([z1, z2], axis=1), temperature)
 
 
-def nt_xent_of_views(z: Array, temperature: ArrayLike) -> Array:
-    """NT-Xent for k views of each image, `z` [n, k, d]: the mean over a view's k − 1 partners."""
+def nt_xent_of_views(z: Array, temperature: ArrayLike, sources: Array | None = None) -> Array:
+    """NT-Xent for k views of each image, `z` [n, k, d]: the mean over a view's k − 1 partners.
+
+    Rows with equal `sources` [n] show the same thing, and are not each other's negatives.
+    """
     n, k, _ = z.shape
     (views,) = map(unit, as_float32(z.reshape(n * k, -1)))
     logits = dot_products(views, views) / temperature
     logits = jnp.where(jnp.eye(n * k, dtype=bool), -jnp.inf, logits)
+    if sources is not None:
+        logits = jnp.where(repeats(sources).repeat(k, 0).repeat(k, 1), -jnp.inf, logits)
     views = views.reshape(z.shape)
     partners = (views.sum(axis=1, keepdims=True) - views) / (k - 1)
     return logsumexp(logits, axis=1).mean() - jnp.sum(views * partners, axis=2).mean() / temperature
+
+
+def repeats(sources: Array) -> Array:
+    """Whether two different rows have the same source, as [n, n]."""
+    return (sources[:, None] == sources) & ~jnp.eye(len(sources), dtype=bool)
+
+
+def cross_modal_of_windows(v: Array, a: Array, temperature: ArrayLike, recordings: Array) -> Array:
+    """The symmetric loss of images `v` [n, d] and w windows of each one's sound, `a` [n, w, d].
+
+    Rows with equal `recordings` [n] are not each other's negatives, in either direction.
+    """
+    n, w, d = a.shape
+    v, a = map(unit, as_float32(v, a.reshape(n * w, d)))
+    logits = dot_products(v, a).reshape(n, n, w) / temperature
+    logits = jnp.where(repeats(recordings)[..., None], -jnp.inf, logits)
+    positive = jnp.sum(v[:, None] * a.reshape(n, w, d), axis=2) / temperature
+    return jnp.mean((logsumexp(logits, axis=0) + logsumexp(logits, axis=1)) / 2 - positive)
 
 
 def cross_modal_contrastive(

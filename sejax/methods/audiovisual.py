@@ -71,7 +71,7 @@ class Audiovisual(Method):
         return Card(config.method, towers, DISTANCES[config.loss.name])
 
     @property
-    def _sound(self) -> Inputs:
+    def sound(self) -> Inputs:
         return self.card.towers["audio"].inputs
 
     def heads(self) -> dict[str, nn.Module]:
@@ -80,15 +80,16 @@ class Audiovisual(Method):
         return {"image_head": head, "audio_head": head, "temperature": temperature}
 
     def views(self) -> Views:
-        return RandomViews(training_framing(self.config), front_end=self._sound.front_end)
+        return RandomViews(training_framing(self.config), front_end=self.sound.front_end)
 
-    def _embed_sound(self, nets: Networks, windows: Array) -> Array:
-        maps = nets("audio", standardise(windows, self._sound))
+    def embed_sound(self, nets: Networks, windows: Array) -> Array:
+        """Standardised `windows` [n, mels, frames, 1] in the shared space."""
+        maps = nets("audio", windows)
         return nets("audio_head", pool(maps, self.card.towers["audio"].architecture))
 
     def objective(self, nets: Networks, batch: Batch, key: Array) -> tuple[Array, Metrics]:
         v = nets("image_head", self.features(nets, self.augmented(batch, key)))
-        a = self._embed_sound(nets, batch["sound"])
+        a = self.embed_sound(nets, standardise(batch["sound"], self.sound))
         settings = self.config.loss
         if settings.name == "batch_triplet":
             return losses.batch_triplet(v, a, settings.margin), {}
@@ -100,12 +101,13 @@ class Audiovisual(Method):
         return losses.cross_modal_contrastive(v, a, learned, True), {"temperature": learned}
 
     def validation_views(self) -> Views:
-        return FixedViews(self.card.image.inputs.framing(centred=True), self._sound.front_end)
+        return FixedViews(self.card.image.inputs.framing(centred=True), self.sound.front_end)
 
     def outputs(self, nets: Networks, batch: Batch) -> dict[str, Array]:
         features = super().outputs(nets, batch)["features"]
         n, windows, *shape = batch["sound"].shape
-        sound = self._embed_sound(nets, batch["sound"].reshape(-1, *shape)).reshape(n, windows, -1)
+        heard = standardise(batch["sound"].reshape(-1, *shape), self.sound)
+        sound = self.embed_sound(nets, heard).reshape(n, windows, -1)
         sound = unit(sound) if self.card.distance == "cosine" else sound
         return {"features": features, "image": nets("image_head", features), "sound": sound.mean(1)}
 

@@ -100,9 +100,10 @@ class Method(abc.ABC):
     def features(self, nets: Networks, images: Array) -> Array:
         return pool(nets("image", images), self.card.image.architecture)
 
-    def init(self, key: Array, batch: Batch) -> tuple[Tree, Tree]:
-        """Fresh parameters and state."""
-        nets = Networks(self.modules, {}, {}, train=True, init_key=key)
+    def init(self, key: Array, batch: Batch, trained: Tree | None = None) -> tuple[Tree, Tree]:
+        """Parameters and state, fresh but for the networks that `trained` has variables of."""
+        trained = trained or {"params": {}}
+        nets = Networks(self.modules, trained["params"], trained, train=True, init_key=key)
         self.objective(nets, batch, key)
         return nets.params, nets.state
 

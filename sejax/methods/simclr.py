@@ -6,7 +6,7 @@ from jax import Array
 
 from sejax.card import training_framing
 from sejax.data.sampling.views import RandomViews, Views
-from sejax.losses.contrastive import nt_xent_of_views
+from sejax.losses.contrastive import nt_xent_of_views, repeats
 from sejax.losses.distances import dot_products, unit
 from sejax.methods.base import Batch, Method, Metrics, top1
 from sejax.methods.networks import Networks
@@ -24,8 +24,13 @@ class SimCLR(Method):
         z = self.features(nets, self.augmented(batch, key))
         z = nets("image_head", z) if self.config.loss.head else z
         z = z.reshape(-1, self.config.loss.views, z.shape[-1])
-        found = top1(dot_products(unit(z[:, 0]), unit(z[:, 1])), jnp.arange(len(z)))
-        return nt_xent_of_views(z, self.config.loss.temperature), {"accuracy": found}
+        # Where a batch may outnumber the items, an item must not be its own negative.
+        sources = batch["index"] if self.resamples else None
+        similarity = dot_products(unit(z[:, 0]), unit(z[:, 1]))
+        if sources is not None:
+            similarity = jnp.where(repeats(sources), -jnp.inf, similarity)
+        found = top1(similarity, jnp.arange(len(z)))
+        return nt_xent_of_views(z, self.config.loss.temperature, sources), {"accuracy": found}
 
 
 METHOD = SimCLR

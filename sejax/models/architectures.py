@@ -6,6 +6,7 @@ from typing import Literal
 
 EXPANSION = {"basic": 1, "bottleneck": 4, "plain": 1}
 LEAK = 0.2
+CUSTOM = "custom"  # The name of an imported network that is none of `ARCHITECTURES`.
 
 
 @dataclasses.dataclass(frozen=True)
@@ -68,6 +69,8 @@ ARCHITECTURES = {
     ),
     "smallnet": Architecture("basic", 3, 2, 32, False, (48, 96, 192), (1, 1, 1), (2, 2, 2)),
     "finenet": Architecture("basic", 3, 2, 32, False, (64, 128), (1, 1), (2, 1)),
+    "finenet_wide": Architecture("basic", 3, 2, 48, False, (96, 192), (1, 1), (2, 1)),
+    "melnet": Architecture("plain", 3, 2, 24, False, (48, 96, 128), (1, 1, 1), (2, 2, 1)),
     "convnet": Architecture("plain", 3, 2, 32, False, (64, 128), (1, 1), (2, 2)),
     "marta": Architecture(
         "plain", 4, 2, 16, False, (32, 64, 128, 256, 512), (1,) * 5, (2,) * 5, "multilayer"

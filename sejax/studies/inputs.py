@@ -11,6 +11,7 @@ from sejax.data.sources.walk import list_files
 from sejax.errors import UserError
 
 _DATA_PATH = "--config.data.path="
+_DECISIVE = (os.path.join("position", "metadata"), "readout.safetensors")
 
 
 class InputFingerprints:
@@ -39,9 +40,7 @@ class InputFingerprints:
 
 
 def _files_that_matter(path: str) -> list[str]:
-    """Of a run, its checkpoints' checksums, because a report may be written beside them."""
+    """Of a run, its checkpoints' checksums and its readout: a report may lie beside them."""
     paths = list_files(path)[0] if os.path.isdir(path) else [path]
     is_run = os.path.join(path, "run.json") in paths
-    return [
-        name for name in paths if not is_run or name.endswith(os.path.join("position", "metadata"))
-    ]
+    return [name for name in paths if not is_run or name.endswith(_DECISIVE)]

@@ -31,7 +31,14 @@ class Devices:
     def __len__(self) -> int:
         return len(self.all)
 
-    def check_batch(self, batch_size: int) -> None:
+    def check_batch(self, batch_size: int, micro_batches: int = 1) -> None:
+        parts = len(self) * micro_batches
+        if micro_batches > 1 and (batch_size % parts or batch_size < 2 * micro_batches):
+            usable = max(batch_size // parts, 2) * parts
+            raise UserError(
+                f"batch_size {batch_size} cannot be divided into {micro_batches} micro_batches on "
+                f"{len(self)} device(s). Use --config.batch_size={usable}."
+            )
         if batch_size % len(self):
             raise UserError(
                 f"batch_size {batch_size} cannot be divided among {len(self)} devices. "

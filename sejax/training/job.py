@@ -2,13 +2,22 @@
 
 from collections.abc import Collection
 from dataclasses import dataclass
+from typing import NamedTuple
 
+from sejax.data.catalogue.coverage import Coverage
 from sejax.data.catalogue.dataset import Dataset
 from sejax.methods.base import Method
 from sejax.methods.networks import Tree
 from sejax.training.devices import Devices
 from sejax.training.knn_probe import KnnProbe
 from sejax.training.run_folder import RunFolder
+
+
+class Start(NamedTuple):
+    """The `params` and `batch_stats` of networks that begin trained, and what they learned from."""
+
+    variables: Tree
+    coverage: Coverage
 
 
 @dataclass(frozen=True)

@@ -1,32 +1,29 @@
-"""From a config to a finished run: checks first, then the data, the folder and the loop."""
+"""The parts of a run's start: its data, its folder and its job, and then the loop."""
 
 import contextlib
-import copy
 import dataclasses
 import os
 import time
-from collections.abc import Callable, Collection, Iterator
+from collections.abc import Callable, Collection, Iterator, Mapping
 from typing import Any
 
-from jax.experimental import multihost_utils
 from ml_collections import ConfigDict
 
 from sejax import console, files
 from sejax.card import Card
 from sejax.config.base import reading_options
-from sejax.config.checks import check_config
 from sejax.data import synthetic
 from sejax.data.catalogue import splits
+from sejax.data.catalogue.coverage import Coverage
 from sejax.data.catalogue.dataset import Dataset
 from sejax.data.formats import locations
 from sejax.data.opening import open_data, source_paths
 from sejax.errors import UserError
 from sejax.methods import method_class
-from sejax.methods.networks import Tree
 from sejax.processes import folder_lock
 from sejax.training import hosts, version1
 from sejax.training.devices import Devices
-from sejax.training.job import Job
+from sejax.training.job import Job, Start
 from sejax.training.knn_probe import KnnProbe
 from sejax.training.loop import Loop
 from sejax.training.run_folder import SYNTHETIC, RunFolder
@@ -37,38 +34,11 @@ _NO_DATA = """There is no data at {path}. Do one of these:
   try synthetic data   sejax train --config demo"""
 
 
-def train_and_evaluate(
-    config: ConfigDict, workdir: files.PathLike, *, profile: bool = False
-) -> dict[str, Any]:
-    """Trains in `workdir`, or resumes there, and returns the last scores on held-out data."""
-    config, run = copy.deepcopy(config), RunFolder(workdir)
-    check_config(config)
-    method = method_class(config.method)
-    method.check(config)
-    resolve_data_path(config, run)
-    with locked_run(run, config) as devices:
-        if config.data.synthetic:
-            console.note("These landscapes and sounds are synthetic: they show that sejax works.")
-            if devices.host == 0:
-                synthetic.write_pairs(config.data.path, config.data.synthetic)
-            multihost_utils.sync_global_devices("synthetic")
-        training, held_out, name = split_data(config, run)
-        summary = fit(
-            config,
-            run,
-            devices,
-            training,
-            held_out,
-            lambda: method.describe(config, training),
-            profile=profile,
-        )
-    return {**summary, "split": name} if len(held_out) else summary
-
-
-def split_data(config: ConfigDict, run: RunFolder) -> tuple[Dataset, Dataset, str]:
+def split_data(
+    config: ConfigDict, run: RunFolder, dataset: Dataset
+) -> tuple[Dataset, Dataset, str]:
     """The items to learn from, those to watch, and what to call the latter."""
     method = method_class(config.method)
-    dataset = method.usable(open_configured(config, by_position=run.resumes_version1))
     holdout = config.data.holdout, config.seed
     if run.resumes_version1:
         training, held_out, name = version1.for_training(dataset, *holdout)
@@ -87,21 +57,18 @@ def split_data(config: ConfigDict, run: RunFolder) -> tuple[Dataset, Dataset, st
     return training, held_out, name
 
 
-def open_configured(config: ConfigDict, **options: Any) -> Dataset:
+def open_configured(config: ConfigDict, tile_size: int, by_position: bool = False) -> Dataset:
     data = config.data
-    dataset = open_data(
+    return open_data(
         data.path,
-        tile_size=data.image_size,
+        tile_size=tile_size,
         fraction=data.fraction,
         test_share=data.get("test_share", 0.0),
         max_items=data.get("max_items"),
         seed=config.seed,
         **reading_options(data),
-        **options,
+        by_position=by_position,
     )
-    for note in dataset.notes:
-        console.note(note)
-    return dataset
 
 
 def resolve_data_path(config: ConfigDict, run: RunFolder) -> None:
@@ -124,10 +91,10 @@ def resolve_data_path(config: ConfigDict, run: RunFolder) -> None:
 def locked_run(run: RunFolder, config: ConfigDict) -> Iterator[Devices]:
     """Holds the run's folder, once `config` suits both it and the devices."""
     devices = Devices()
-    devices.check_batch(config.batch_size)
+    if config.batch_size is not None:
+        devices.check_batch(config.batch_size, config.micro_batches or 1)
     run.check_config(config)
     with folder_lock(run.path) if devices.host == 0 else contextlib.nullcontext():
-        console.note(devices.describe(config.batch_size, config.precision))
         yield devices
 
 
@@ -153,6 +120,8 @@ def make_job(
     if resumes:
         run.check_data((training, held_out), kind.supervised)
     method = kind(config, run.card() if resumes else describe())
+    if config.augment.context < 1 and not hasattr(method.views(), "framing"):
+        raise UserError(f"{config.method} cuts no crops, so augment.context must be 1.")
     inputs = method.card.image.inputs  # A run that resumes goes on reading as it began.
     chosen = inputs.bands if len(inputs.bands) != len(training.bands) else training.bands.chosen
     bands = dataclasses.replace(training.bands, chosen=chosen).in_units_of(inputs.wanted)
@@ -169,24 +138,27 @@ def fit(
     held_out: Dataset,
     describe: Callable[[], Card],
     *,
-    start_from: Tree | None = None,
+    start_from: Start | None = None,
+    chosen: Mapping[str, Any] | None = None,
     validate_at: Collection[int] = (),
     validates_last: bool = True,
     profile: bool = False,
 ) -> dict[str, Any]:
     """Runs the loop within `locked_run`. `describe` is called only for a new run."""
+    console.note(devices.describe(config.batch_size, config.precision))
     job = make_job(config, run, devices, (training, held_out), describe)
     resumes, method = run.has_checkpoint, job.method
     hosts.check_all_resume(resumes, run.path)
     if devices.host == 0 and resumes:
         run.save_config(config)
     elif devices.host == 0:
-        run.create(config, method.card, (training, held_out), method.supervised)
+        seen = start_from.coverage if start_from else Coverage()
+        run.create(config, method.card, (training, held_out), method.supervised, seen, chosen or {})
     started = time.monotonic()  # Listing and measuring the data do not count against `minutes`.
     job = dataclasses.replace(
         job,
         started=started,
-        start_from=start_from,
+        start_from=start_from and start_from.variables,
         validate_at=validate_at,
         validates_last=validates_last,
         profile=profile,

@@ -13,6 +13,7 @@ from sejax.data.sampling.batches import Batch, Batches
 from sejax.data.sampling.reader import Reader
 from sejax.data.sampling.workers import Workers, stream
 from sejax.errors import Stopped
+from sejax.methods.networks import Tree
 from sejax.processes import stop_requests
 from sejax.training import checkpoints
 from sejax.training.checkpoints import Position
@@ -51,7 +52,8 @@ class Loop:
         clock = Clock(self.config, len(self.job.training), self.job.started, position.seconds)
         limit = self.config.get("patience", 0)
         logged = self.job.run.metrics() if limit else []
-        patience = Patience(limit, (r for r in logged if r["step"] <= position.step))
+        regular = range(0, position.step + 1, self.config.validate_every)
+        patience = Patience(limit, (record for record in logged if record["step"] in regular))
         if clock.progress(position.step) >= 1 or patience.has_run_out:
             console.note("The run is complete already.")
             return position
@@ -77,17 +79,13 @@ class Loop:
 
     def _starting_point(self) -> tuple[TrainState, Position]:
         job, (initialise, example) = self.job, self.initialiser()
+        like = initialise.eval_shape(self.key, example)
         if job.run.has_checkpoint:
-            like = initialise.eval_shape(self.key, example)
             state, position = checkpoints.restore(job.run.path, like)
             console.note(f"Resuming from step {position.step}.")
             return self.devices.replicate(state), position
-        state = initialise(self.key, example)
-        if job.start_from:
-            trained = self.devices.replicate(jax.tree.map(np.array, job.start_from))
-            state.params.update(trained["params"])
-            state.method["batch_stats"].update(trained["batch_stats"])
-        return state, Position()
+        trained = job.start_from and _fitting(job.start_from, like)
+        return initialise(self.key, example, trained), Position()
 
     def _train(
         self,
@@ -114,14 +112,14 @@ class Loop:
                 state, metrics, agreed = update(state, batch.arrays, self.key, signals)
                 step += 1
                 if step == first:
-                    clock.start_schedule()
+                    clock.start_schedule(step)
                 # One host acts at once. Several act together, when they next hear from the devices.
                 if self.devices.hosts == 1:
                     agreed = Signals(clock.progress(step), stop.is_set())
                 elif not recorder.logs_at(step):
                     agreed = Signals(0.0, False)
                 done = step >= clock.steps if clock.steps else bool(agreed.progress >= 1)
-                recorder.after_step(step, state, metrics, done, stopping=bool(agreed.stop))
+                recorder.after_step(step, state, metrics, done, agreed)
                 if patience.has_run_out and not done:
                     console.note(f"The held-out loss has stopped falling: step {step} is the last.")
                 if done or patience.has_run_out:
@@ -134,3 +132,15 @@ class Loop:
         return self.devices.shard(
             Signals(np.full(local, progress, np.float32), np.full(local, stop))
         )
+
+
+def _fitting(trained: Tree, like: TrainState) -> Tree:
+    """The `trained` networks that the method has too, in the same shapes."""
+    shapes, given = jax.tree.map(np.shape, (like.params, trained["params"]))
+    names = [name for name in given if given[name] == shapes.get(name)]
+    if others := [name.replace("_", " ") for name in given if name in shapes and name not in names]:
+        console.note(f"These start fresh, because their sizes differ: {', '.join(others)}.")
+    return {
+        kind: {name: jax.tree.map(np.asarray, networks.get(name, {})) for name in names}
+        for kind, networks in trained.items()
+    }

@@ -6,12 +6,22 @@ from collections.abc import Iterator
 from typing import Any
 
 import jax
+from tqdm import tqdm
 
 from sejax import console
 from sejax.data.sampling.batches import Batch
 
 _STARVED_SHARE, _SETTLED_STEPS = 0.25, 20
 _PROFILED_STEPS = range(10, 15)
+_SHOWN = {
+    "val/loss": "loss",
+    "val/accuracy": "accuracy",
+    "val/explained": "explained variance",
+    "val/sound_to_image/recall@10": "recall@10",
+    "val/sound_to_image/precision@10": "class precision@10",
+    "val/knn_accuracy": "kNN accuracy",
+    "val/effective_rank": "effective rank",
+}
 
 
 class Monitor:
@@ -54,6 +64,24 @@ class Monitor:
 
     def close(self) -> None:
         self._bar.close()
+
+
+def show_scores(
+    step: int, progress: float, seconds_left: float | None, scores: dict[str, float]
+) -> dict[str, float]:
+    """Prints a validation's main `scores` in one line, and passes them on."""
+    shown = [
+        f"{title} {console.as_text(scores[name])}"
+        for name, title in _SHOWN.items()
+        if name in scores
+    ]
+    when = f"Step {step}, {min(progress, 1):.0%} done"
+    if seconds_left is not None and progress < 1:
+        when += f", {tqdm.format_interval(seconds_left)} left"
+    if shown:
+        where = "Held out" if "val/items" in scores else "With nothing held out, on training items"
+        console.note(f"{when}. {where}: {', '.join(shown)}.")
+    return scores
 
 
 class Profiler:

@@ -15,9 +15,10 @@ from sejax.training import checkpoints
 from sejax.training.clock import Clock
 from sejax.training.job import Job
 from sejax.training.logs import Logs
-from sejax.training.monitor import Monitor, Profiler
+from sejax.training.milestones import Milestones
+from sejax.training.monitor import Monitor, Profiler, show_scores
 from sejax.training.patience import Patience
-from sejax.training.step import TrainState
+from sejax.training.step import Signals, TrainState
 from sejax.training.validation import Validator
 
 
@@ -62,6 +63,7 @@ class Recorder(contextlib.ExitStack):
         self._saver = checkpoints.Saver(job.run.path, self._config.keep_checkpoints, store_logs)
         self.monitor = Monitor(step, clock.progress(step), self._config.batch_size, is_writer)
         self.profiler = Profiler(job.run.path if job.profile else None)
+        self._milestones = Milestones(clock, step, self._config.validate_every)
         self._unread_losses: list[Any] = []
         for part in (self._saver, self._logs, self.monitor, self.profiler):
             if part is not None:
@@ -71,14 +73,17 @@ class Recorder(contextlib.ExitStack):
         return step == 1 or step % self._config.log_every == 0
 
     def after_step(
-        self, step: int, state: TrainState, metrics: Metrics, done: bool, stopping: bool
+        self, step: int, state: TrainState, metrics: Metrics, done: bool, agreed: Signals
     ) -> None:
         self.monitor.advance(step, self._clock.progress(step))
         self._unread_losses.append(metrics["loss"])
-        is_due = step % self._config.validate_every == 0 or step in self._job.validate_at
+        is_regular = step % self._config.validate_every == 0
+        is_milestone = self._milestones.passed(step, float(agreed.progress))
+        is_due = is_regular or step in self._job.validate_at
+        is_due |= is_milestone and not self._job.method.supervised  # Those watch the test items.
         validates = self._job.validates_last if done else is_due
         logs = done or validates or self.logs_at(step)
-        saves = done or stopping or step % self._config.checkpoint_every == 0
+        saves = done or bool(agreed.stop) or step % self._config.checkpoint_every == 0
         if logs or saves:
             if not np.isfinite(jax.device_get(self._unread_losses)).all():
                 raise checkpoints.diverged(step)
@@ -88,18 +93,21 @@ class Recorder(contextlib.ExitStack):
             record = {name: float(value) for name, value in jax.device_get(metrics).items()}
             record["examples_per_s"] = self.monitor.throughput(step, record["loss"])
             record["epoch"] = step * self._config.batch_size / len(self._job.training)
-            scores = self._begin_validation(state) if validates else dict
+            scores = self._begin_validation(state, step, is_regular or done) if validates else dict
             if self._logs:
                 self._logs.write({"step": step, "time": time.time(), **record}, scores)
             self.monitor.restart(step)
         if saves or self._patience.has_run_out:
             self._saver.save(state, checkpoints.Position(step, self._clock.seconds))
 
-    def _begin_validation(self, state: TrainState) -> Callable[[], dict[str, float]]:
+    def _begin_validation(
+        self, state: TrainState, step: int, tries_patience: bool
+    ) -> Callable[[], dict[str, float]]:
         if self._logs:
             self._logs.wait()  # So that slow scoring cannot pile up embeddings.
         scores = self._validate(state)
-        if not self._patience.limit:
-            return scores
-        self._patience.add(found := scores())  # On every host, so that all end at this step.
-        return lambda: found
+        if self._patience.limit and tries_patience:
+            self._patience.add(found := scores())  # On every host, so that all end at this step.
+            scores = found.copy
+        progress, left = self._clock.progress(step), self._clock.seconds_left(step)
+        return lambda: show_scores(step, progress, left, scores())

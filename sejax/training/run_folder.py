@@ -132,16 +132,24 @@ class RunFolder:
         files.write_json(self.path / CONFIG, config.to_dict())
 
     def create(
-        self, config: ConfigDict, card: Card, parts: tuple[Dataset, Dataset], supervised: bool
+        self,
+        config: ConfigDict,
+        card: Card,
+        parts: tuple[Dataset, Dataset],
+        supervised: bool,
+        seen_before: Coverage,
+        chosen: Mapping[str, Any],
     ) -> None:
+        """`chosen` are the keys of `config` that the run chose, and the user did not."""
         with files.atomic(self.path / SEEN) as partial:
-            partial.write_bytes(Coverage.of(parts[0]).to_bytes())
+            partial.write_bytes((Coverage.of(parts[0]) | seen_before).to_bytes())
         self.save_config(config)
         description = {
             "format_version": FORMAT_VERSION,
             "items": len(parts[0]),
             "fingerprints": [found._asdict() for found in _fingerprints(parts, supervised)],
             "card": card.to_json(),
+            "chosen": dict(chosen),
         }
         files.write_json(self.path / RUN, description)
 

@@ -10,14 +10,18 @@ from sejax.data.catalogue.fingerprint import digest
 from sejax.errors import UserError
 from sejax.models.architectures import ARCHITECTURES
 from sejax.weights import names, tensor_files
-from sejax.weights.model import Model
+from sejax.weights.model import READOUT, Model
 
 _TORCHVISION = ("resnet18", "resnet34", "resnet50")
 _SEGMENTER = "segmenter"
 
 
 def export(
-    encoder: Model, out: files.PathLike, which: str = "image", keep_head: bool = False
+    encoder: Model,
+    out: files.PathLike,
+    which: str = "image",
+    keep_head: bool = False,
+    keep_readout: bool = True,
 ) -> dict[str, Any]:
     files.check_suffix(out, ".pt", ".pth", ".safetensors")
     tower, card = encoder.tower(which), encoder.card
@@ -26,6 +30,11 @@ def export(
         tensors |= names.to_torch(encoder.network(_SEGMENTER), f"{_SEGMENTER}.")
     elif keep_head:
         tensors |= names.to_torch(encoder.network(f"{which}_head"))
+    has_readout = which == "image" and encoder.readout is not None
+    if has_readout and keep_readout:
+        tensors |= names.to_torch(encoder.network(READOUT), f"{READOUT}.")
+    elif not (has_readout or keep_readout):
+        console.warn("--no-readout has no effect: this encoder has none.")
     description = {
         "format_version": tensor_files.FORMAT_VERSION,
         "encoder": which,
@@ -44,7 +53,13 @@ def export(
         tensor_files.write_tensors(partial, tensors)
         files.write_json(beside, description)
     is_stock = tower.arch in _TORCHVISION and tower.architecture == ARCHITECTURES[tower.arch]
-    if not is_stock:
+    if is_stock and has_readout and keep_readout:
+        is_stock = False
+        console.note(
+            "torchvision lacks the readout. Load this file with sejax.load_torch, or export the "
+            f"plain {tower.arch} with --no-readout."
+        )
+    elif not is_stock:
         console.note(f"{tower.arch} is no stock torchvision model. Load it with sejax.load_torch.")
     return {
         "weights": os.fspath(out),
@@ -58,8 +73,11 @@ def read_export(path: files.PathLike, description: dict[str, Any]) -> Model:
     which, tensors = description["encoder"], tensor_files.read_tensors(path)
     parts: dict[str, names.Tensors] = {}
     for name, array in tensors.items():
-        owner = {"fc": f"{which}_head", _SEGMENTER: _SEGMENTER}.get(name.split(".")[0], which)
-        parts.setdefault(owner, {})[name.removeprefix(f"{_SEGMENTER}.")] = array
+        module, _, rest = name.partition(".")
+        if module in (_SEGMENTER, READOUT):
+            parts.setdefault(module, {})[rest] = array
+        else:
+            parts.setdefault(f"{which}_head" if module == "fc" else which, {})[name] = array
     networks = {owner: names.from_torch(part) for owner, part in parts.items()}
     if digest(networks.get(which)) != description["backbone_digest"]:
         raise UserError(

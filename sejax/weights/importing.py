@@ -14,7 +14,7 @@ from sejax.data.formats.pixels import Band
 from sejax.data.sampling.statistics import Standardisation
 from sejax.errors import UserError
 from sejax.methods.networks import Tree
-from sejax.models.architectures import ARCHITECTURES, Architecture
+from sejax.models.architectures import ARCHITECTURES, CUSTOM, Architecture
 from sejax.weights import names, tensor_files
 from sejax.weights.model import Model, backbone_shapes
 from sejax.weights.names import Tensors
@@ -51,8 +51,13 @@ _NOT_THE_ENCODER = re.compile(
 )
 
 
-def import_weights(path: files.PathLike, measured: Inputs | None) -> Model:
-    """`measured` describes the data at hand, for weights that do not say what they expect."""
+def import_weights(
+    path: files.PathLike, measured: Inputs | None, *, to_train: bool = False
+) -> Model:
+    """`measured` describes the data at hand, for weights that do not say what they expect.
+
+    Weights `to_train` need no such data: they get unnamed bands, and no statistics.
+    """
     tensors = {_WRAPPERS.sub("", k): v for k, v in tensor_files.read_tensors(path).items()}
     tensors = _without(tensors, _NOT_THE_ENCODER, path)
     networks: dict[str, Tree] = {}
@@ -75,7 +80,12 @@ def import_weights(path: files.PathLike, measured: Inputs | None) -> Model:
         # The authors' blocks hold a third convolution, and their net a classifier, both unused.
         tensors = _without(tensors, re.compile(r"^linear\.|\.(conv3|bn3)\."), path)
         tensors = {k.replace(".shortcut.", ".downsample."): v for k, v in tensors.items()}
-    expected = _expected_inputs(tensors["conv1.weight"].shape[1], is_tile2vec, measured, path)
+    bands = tensors["conv1.weight"].shape[1]
+    if to_train and bands != 3 and not (is_tile2vec and bands == 4):
+        numbers = tuple(range(1, bands + 1))
+        expected = Inputs(numbers, tuple(map(str, numbers)), bands, 0, (), ())
+    else:
+        expected = _expected_inputs(bands, is_tile2vec, measured, path)
     tower = _take(tensors, "image", expected, networks, path)
     return Model(Card("imported", {"image": tower}), names.by_kind(networks))
 
@@ -157,7 +167,7 @@ def _take(
         networks[f"{which}_head"] = names.from_torch(head)
     tensors = _without(tensors, re.compile(r"^fc\.\d+\."), path)
     architecture = _architecture(tensors, path)
-    name = next((k for k, known in ARCHITECTURES.items() if known == architecture), "custom")
+    name = next((k for k, known in ARCHITECTURES.items() if known == architecture), CUSTOM)
     tower = Tower(name, architecture, inputs)
     blank = jax.tree.map(lambda like: np.empty(like.shape, np.int8), backbone_shapes(tower))
     wanted = {k: v.shape for k, v in names.to_torch(blank).items() if v.ndim}

@@ -11,6 +11,8 @@ from sejax.errors import UserError
 from sejax.methods.networks import Tree
 from sejax.models.resnet import ResNet
 
+READOUT = "readout"
+
 
 class Model:
     coverage = Coverage()  # What it learned from, where that is known.
@@ -24,6 +26,11 @@ class Model:
                 f"These weights have no {name} encoder. The folder of an audiovisual run has both."
             )
         return self.card.towers[name]
+
+    @property
+    def readout(self) -> Tree | None:
+        """The parameters that turn the image backbone's maps into features, where it has such."""
+        return self.variables["params"].get(READOUT)
 
     def network(self, name: str) -> Tree:
         """One network's `params` and `batch_stats`."""

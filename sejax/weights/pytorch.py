@@ -15,12 +15,20 @@ def load_torch(path: files.PathLike) -> Any:
     """
     torch = import_extra("torch", "torch", "load_torch")
     from sejax.weights.torch_backbone import Backbone
+    from sejax.weights.torch_readout import Readout
 
     description = tensor_files.read_description(path)
     if description is None:
         raise UserError(f"{path} has no description beside it. Write both with `sejax export`.")
-    model = Backbone(Architecture(**description["architecture"]), len(description["bands"]))
-    tensors = tensor_files.read_tensors(path).items()
+    tensors, readout = tensor_files.read_tensors(path), None
+    if "readout.whiten.weight" in tensors:
+        dimensions, moments = tensors["readout.whiten.weight"].shape
+        readout = Readout(moments, dimensions, len(tensors["readout.keys.weight"]))
+    model = Backbone(
+        Architecture(**description["architecture"]), len(description["bands"]), readout
+    )
     heads = ("fc.", "segmenter.")
-    model.load_state_dict({k: torch.tensor(v) for k, v in tensors if not k.startswith(heads)})
+    model.load_state_dict(
+        {k: torch.tensor(v) for k, v in tensors.items() if not k.startswith(heads)}
+    )
     return model.eval()

@@ -25,8 +25,9 @@ def _block(arch: Architecture, before: int, width: int, stride: int) -> nn.Modul
 
 
 class Backbone(nn.Module):
-    def __init__(self, arch: Architecture, bands: int) -> None:
+    def __init__(self, arch: Architecture, bands: int, readout: nn.Module | None = None) -> None:
         super().__init__()
+        self.readout = readout
         self.arch, before = arch, arch.stem_width
         self.conv1, self.bn1, _ = _plain(arch.stem_size, bands, before, arch.stem_stride)
         stages = zip(arch.widths, arch.depths, arch.strides, strict=True)
@@ -42,6 +43,8 @@ class Backbone(nn.Module):
         maps = [nn.functional.max_pool2d(x, 3, 2, 1) if self.arch.stem_pool else x]
         for stage in range(len(self.arch.widths)):
             maps.append(self.get_submodule(f"layer{stage + 1}")(maps[-1]))
+        if self.readout is not None:
+            return self.readout(maps[1:])
         if self.arch.pooling == "average":
             return maps[-1].mean(dim=(2, 3))
         rows, cols = maps[-1].shape[2:]

@@ -7,7 +7,8 @@ Batch norm uses the judged batch's statistics, so a score owes nothing to the ru
 import functools
 import shutil
 from collections.abc import Callable
-from dataclasses import dataclass, field
+from contextlib import redirect_stdout
+from dataclasses import dataclass, field, replace
 from pathlib import Path
 from unittest import mock
 
@@ -248,6 +249,8 @@ CASES = {  # By the config's name, and then a variant of it.
     "simclr_rn18": LIGHT_CASE,
     "contrastive_rn18": LIGHT_CASE,
     "eurosat_fast": LIGHT_CASE,
+    "fast": replace(LIGHT_CASE, settings=LIGHT | {"micro_batches": 2, "readout_dim": 16}),
+    "av_fast": replace(SOUND_CASE, settings=SOUND | {"loss.sound.pitch": 0.0}),
     "moco_rn18": Case(
         finds_a_place_in_other_light, 0.7, 0.8, 150, settings=LIGHT | {"loss.queue_size": 32}
     ),
@@ -300,7 +303,8 @@ def finished(tmp_path_factory):
             run.initial.update(jax.tree.map(np.array, state.params))
             return train(loop, state, *others)
 
-        with mock.patch.object(Loop, "_train", noting_the_start):
+        # Whichever test comes first makes the run, and must not receive its output.
+        with mock.patch.object(Loop, "_train", noting_the_start), redirect_stdout(None):
             assert main(run.command(run.folder)) == 0
         return run
 

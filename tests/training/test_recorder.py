@@ -28,7 +28,11 @@ def test_training_goes_on_while_scoring_and_no_checkpoint_is_ahead_of_the_log(
     monkeypatch.setattr(Recorder, "after_step", noting_step)
     monkeypatch.setattr(ocp.CheckpointManager, "save", noting_log)
     monkeypatch.setattr(Validator, "__call__", lambda *_: scores)
-    sejax(*samples.train("simclr_rn18", classes, "run", validate_every=2, checkpoint_every=2))
-    assert samples.logged(tmp_path / "run", "val/went_on") == [(2, 1), (4, 1)]
-    assert [step for step, _ in samples.logged(tmp_path / "run")] == [1, 2, 3, 4]
-    assert logged_at_saves[0] >= 2 and logged_at_saves[-1] == 4
+    sejax(
+        *samples.train(
+            "simclr_rn18", classes, "run", steps=10, validate_every=2, checkpoint_every=2
+        )
+    )
+    assert samples.logged(tmp_path / "run", "val/went_on") == [(n, 1) for n in range(2, 11, 2)]
+    assert [step for step, _ in samples.logged(tmp_path / "run")] == [*range(1, 11)]
+    assert logged_at_saves[0] >= 2 and logged_at_saves[-1] == 10

@@ -48,6 +48,14 @@ class Coverage:
         keys = dataset.catalogue.content_keys(dataset.rows)
         return 1 - float(np.isin(keys, np.union1d(self.contents, self.scenes)).mean())
 
+    def __or__(self, other: "Coverage") -> "Coverage":
+        return Coverage(
+            np.union1d(self.paths, other.paths),
+            np.union1d(self.contents, other.contents),
+            (self.ground + other.ground).distinct(),
+            np.union1d(self.scenes, other.scenes),
+        )
+
     def __bool__(self) -> bool:
         return bool(len(self.paths) or len(self.contents) or len(self.ground))
 

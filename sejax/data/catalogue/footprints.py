@@ -59,6 +59,12 @@ class Footprints:
     def __len__(self) -> int:
         return len(self.corners)
 
+    def __add__(self, other: "Footprints") -> "Footprints":
+        systems = tuple(dict.fromkeys(self.systems + other.systems))
+        renumbered = np.array([systems.index(crs) for crs in other.systems], np.int64)
+        system = np.concatenate([self.system, renumbered[other.system]])
+        return Footprints(systems, system, np.concatenate([self.corners, other.corners]))
+
     def take(self, indices: np.ndarray) -> "Footprints":
         return Footprints(self.systems, self.system[indices], self.corners[indices])
 

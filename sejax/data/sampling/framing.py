@@ -52,6 +52,7 @@ class Framing:
     crop: tuple[float, float] = (1.0, 1.0)
     rotate: float = 0.0  # Degrees either way.
     flip: bool = False
+    context: float = 1.0  # One sample's views come from a random square of this share.
 
     def _is_small(self, height: int, width: int) -> bool:
         return self.crop[1] < 1 and round(self.crop[1] * min(height, width)) < self.size
@@ -66,6 +67,25 @@ class Framing:
             return Window(0, 0, height, width)
         side = round(self.crop[1] * min(height, width))
         return central(height, width, side, side)
+
+    def shrunk(self, region: Picture) -> Picture:
+        """`region` with no more pixels than its smallest crop needs."""
+        height, width = region.full_size
+        if self._is_small(height, width) or self.crop[0] * min(height, width) <= self.size:
+            return region
+        scale = self.size / (self.crop[0] * min(height, width))
+        rows, cols = (max(round(scale * side), self.size) for side in region.pixels.shape[:2])
+        full_size = round(scale * height), round(scale * width)
+        return Picture(resize(region.pixels, rows, cols), full_size)
+
+    def random_context(self, region: Picture, rng: np.random.Generator) -> Picture:
+        if self.context == 1 or self._is_small(*region.full_size):
+            return region
+        height, width = region.pixels.shape[:2]
+        side = min(math.ceil(self.context * min(region.full_size)), height, width)
+        down, across = rng.random(2).tolist()
+        row, col = int(down * (height - side + 1)), int(across * (width - side + 1))
+        return Picture(Window(row, col, side, side).cut(region.pixels), region.full_size)
 
     def random_view(self, region: Picture, rng: np.random.Generator) -> np.ndarray:
         scale, down, across, angle, symmetry = rng.random(5).tolist()

@@ -10,7 +10,7 @@ import functools
 import grain
 import numpy as np
 
-_FEW_ITEMS, _ROUNDS, _WORD = 2048, 4, 2**32
+_FEW_ITEMS, _ROUNDS, _WORD = 2**15, 4, 2**32
 
 
 class Order:

@@ -2,7 +2,7 @@
 
 import contextlib
 import itertools
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 
 import numpy as np
 
@@ -88,14 +88,15 @@ class Reader:
         filled = np.where(picture.missing, fill, picture.pixels)
         return Picture(filled, picture.full_size, picture.missing)
 
-    def cached(self, item: Item, select: WindowSelector) -> Picture:
-        """As `read`, for a `select` that always picks the same window."""
-
+    def cached(
+        self, item: Item, select: WindowSelector, change: Callable[[Picture], Picture] = lambda p: p
+    ) -> Picture:
+        """As `read`, for a `select` and a `change` that always give the same pixels."""
         if not self._cache_mb:
-            return self.read(item, select)
+            return change(self.read(item, select))
 
         def read_copy() -> Picture:  # A view would keep the whole decoded image alive.
-            picture = self.read(item, select)
+            picture = change(self.read(item, select))
             return Picture(picture.pixels.copy(), picture.full_size)
 
         return self._cache.get(item.id, read_copy, _size)

@@ -1,5 +1,6 @@
 """What a method wants from each sample. Views are plain data, so they travel to workers."""
 
+import zlib
 from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Protocol
@@ -31,7 +32,7 @@ class RandomViews:
     classes: Mapping[str, int] | None = None
 
     def __call__(self, reader: Reader, item: Item, rng: np.random.Generator) -> Arrays:
-        region = reader.cached(item, self.framing.region_of)
+        region = self.framing.random_context(reader.cached(item, self.framing.region_of), rng)
         views = {
             "images": np.array([self.framing.random_view(region, rng) for _ in range(self.count)])
         }
@@ -41,6 +42,30 @@ class RandomViews:
             if item.label is None or item.label not in self.classes:
                 raise Unusable("no training item has its class")
             views["label"] = np.array(self.classes[item.label], np.int32)
+        return views
+
+
+@dataclass(frozen=True)
+class SmallViews:
+    """`images` [count, size, size, c], cut from a copy that is scaled down once and cached.
+
+    With a `front_end` there are `sounds` [windows, mels, frames, 1] too, and a number that stands
+    for their `recording`.
+    """
+
+    framing: Framing
+    count: int
+    front_end: FrontEnd | None = None
+    windows: int = 1
+
+    def __call__(self, reader: Reader, item: Item, rng: np.random.Generator) -> Arrays:
+        framing = self.framing
+        region = framing.random_context(reader.cached(item, framing.region_of, framing.shrunk), rng)
+        views = {"images": np.array([framing.random_view(region, rng) for _ in range(self.count)])}
+        if self.front_end and item.sound:
+            windows = [self.front_end.random_window(item.sound, rng) for _ in range(self.windows)]
+            recording = zlib.crc32(ascii(item.sound.path).encode()) >> 1
+            views |= {"sounds": np.array(windows), "recording": np.array(recording, np.int32)}
         return views
 
 

@@ -169,7 +169,9 @@ def notes_on_scenes(dataset: Dataset, clouds: str) -> list[str]:
         notes.append("a store's clouds are masked only if it was prepared with --clouds mask")
     elif clouds == "mask" and (bare or not scenes):
         which = f"{bare} of {len(scenes)} scenes have" if bare < len(scenes) else "this data has"
-        notes.append(f"warning: {which} no cloud mask, so clouds are kept there")
+        notes.append(
+            "warning: " * bool(scenes) + f"{which} no cloud mask, so clouds are kept there"
+        )
     sampled = [scene_of(row) for row in _spread(dataset.scenes, 8)]
     shares = [s.cloud_cover if is_remote(s.paths[0]) else cloud_share(s) for s in sampled]
     if (known := [share for share in shares if share is not None]) and max(known) >= 0.005:

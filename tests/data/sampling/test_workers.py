@@ -24,7 +24,7 @@ from sejax.errors import RunError
 
 @settings(max_examples=30, deadline=None, derandomize=True, database=None)
 @given(
-    st.sampled_from([1, 2, 3, 64, 300, 2047, 2048]),
+    st.sampled_from([1, 2, 3, 64, 300, 2048, 2**15 - 1, 2**15]),
     st.integers(0, 2**31 - 1),
     st.integers(0, 10**9),
 )

@@ -1,0 +1,1 @@
+"""Pre-training as a whole: the settings, the starting weights, the run and its readout."""

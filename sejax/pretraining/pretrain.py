@@ -1,0 +1,41 @@
+"""From a config to a finished run."""
+
+from typing import Any
+
+from jax.experimental import multihost_utils
+from ml_collections import ConfigDict
+
+from sejax import files
+from sejax.pretraining import plan as planning
+from sejax.training.launch import fit, locked_run
+from sejax.training.run_folder import RunFolder
+
+
+def train_and_evaluate(
+    config: ConfigDict, workdir: files.PathLike, *, profile: bool = False
+) -> dict[str, Any]:
+    """Trains in `workdir`, or resumes there, and returns the last scores on held-out data."""
+    run = RunFolder(workdir)
+    config = planning.checked(config, run)
+    with locked_run(run, config) as devices:
+        if config.data.synthetic:
+            planning.write_synthetic_data(config, devices)
+        plan = planning.make_plan(config, run, devices)
+        summary = fit(
+            config,
+            run,
+            devices,
+            plan.training,
+            plan.held_out,
+            plan.describe,
+            start_from=plan.start,
+            chosen=plan.chosen,
+            profile=profile,
+        )
+        if config.readout_dim:
+            from sejax.pretraining import readout  # scikit-learn is slow to import.
+
+            if devices.host == 0:
+                readout.add_to_run(run, config, plan.training)
+            multihost_utils.sync_global_devices("readout")
+    return {**summary, "split": plan.split} if len(plan.held_out) else summary

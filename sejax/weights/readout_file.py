@@ -1,0 +1,39 @@
+"""A run's readout. It is fitted to one checkpoint's backbone, and is used with no other."""
+
+import safetensors
+import safetensors.numpy
+
+from sejax import files
+from sejax.data.catalogue.fingerprint import digest
+from sejax.errors import UserError, first_line
+from sejax.methods.networks import Tree
+from sejax.training.run_folder import RunFolder
+from sejax.weights import names
+from sejax.weights.model import Model
+
+_FILE = "readout.safetensors"
+
+
+def write(run: RunFolder, model: Model, params: Tree) -> None:
+    tensors = names.to_torch({"params": params}, _prefix(model))
+    with files.atomic(run.path / _FILE) as partial:
+        partial.write_bytes(safetensors.numpy.save(tensors))
+
+
+def read(run: RunFolder, model: Model) -> Tree | None:
+    """The readout's parameters, if the run has one for `model`'s backbone."""
+    if (content := files.read_if_present(run.path / _FILE)) is None:
+        return None
+    try:
+        tensors, prefix = safetensors.numpy.load(content), _prefix(model)
+    except safetensors.SafetensorError as error:
+        raise UserError(
+            f"{run.path / _FILE} is damaged ({first_line(error)}). Remove it, and the run's "
+            "`sejax train` command fits it again."
+        ) from error
+    own = {name.removeprefix(prefix): x for name, x in tensors.items() if name.startswith(prefix)}
+    return names.from_torch(own).get("params")
+
+
+def _prefix(model: Model) -> str:
+    return digest(model.network("image")) + "."

@@ -1,0 +1,54 @@
+"""Scores frozen features in five folds, for labelled data that has no test split.
+
+    python tools/score_folds.py DATA WEIGHTS [WEIGHTS ...]
+
+Features are standardised on each fold's references. kNN has k = 5, and 5-shot is a logistic
+regression on five labels a class, averaged over ten draws.
+"""
+
+import argparse
+
+import numpy as np
+from sklearn.linear_model import LogisticRegression
+from sklearn.model_selection import StratifiedKFold
+from sklearn.neighbors import KNeighborsClassifier
+from sklearn.preprocessing import StandardScaler
+
+from sejax.inference.extraction import Extraction
+from sejax.inference.loading import open_together
+
+FOLDS, NEIGHBOURS, SHOTS, DRAWS = 5, 5, 5, 10
+
+
+def hits(features: np.ndarray, labels: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """For each item, whether kNN is right, and the share of the 5-shot draws that are."""
+    knn, few_shot, rng = np.zeros(len(labels)), np.zeros(len(labels)), np.random.default_rng(0)
+    for train, test in StratifiedKFold(FOLDS, shuffle=True, random_state=0).split(features, labels):
+        x = StandardScaler().fit(features[train]).transform(features)
+        model = KNeighborsClassifier(NEIGHBOURS).fit(x[train], labels[train])
+        knn[test] = model.predict(x[test]) == labels[test]
+        of_class = [train[labels[train] == label] for label in np.unique(labels)]
+        for _ in range(DRAWS):
+            shots = np.hstack([rng.choice(rows, SHOTS, replace=False) for rows in of_class])
+            model = LogisticRegression(max_iter=500).fit(x[shots], labels[shots])
+            few_shot[test] += (model.predict(x[test]) == labels[test]) / DRAWS
+    return knn, few_shot
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("data", metavar="DATA")
+    parser.add_argument("weights", metavar="WEIGHTS", nargs="+")
+    args = parser.parse_args()
+    for weights in args.weights:
+        extraction = Extraction(*open_together(weights, args.data))
+        found = extraction.gather(extraction.images())
+        knn, few_shot = hits(found.vectors, np.array([item.label for item in found.items]))
+        print(
+            f"{weights}: kNN {knn.mean():.1%}, 5-shot {few_shot.mean():.1%}; "
+            f"on every second item {knn[1::2].mean():.1%} and {few_shot[1::2].mean():.1%}"
+        )
+
+
+if __name__ == "__main__":
+    main()
