@@ -61,14 +61,15 @@ def checked(config: ConfigDict, run: RunFolder) -> ConfigDict:
     """A copy of `config` with its paths resolved, and with what a resuming run once chose."""
     config = with_later_keys(config)
     check_config(config)
+    kind = method_class(config.method)
+    if config.batch_size is not None:  # Else once it is chosen.
+        kind.check(config)
     launch.resolve_data_path(config, run)
     resumes = run.exists and run.has_checkpoint
     if os.path.exists(config.start_from) or (config.start_from and resumes):
         config.start_from = files.absolute(config.start_from)
     if resumes:
         _choose_as_before(config, flatten(run.config()))
-    if config.batch_size is not None:
-        method_class(config.method).check(config)
     return config
 
 

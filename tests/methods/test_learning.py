@@ -5,6 +5,7 @@ Batch norm uses the judged batch's statistics, so a score owes nothing to the ru
 """
 
 import functools
+import io
 import shutil
 from collections.abc import Callable
 from contextlib import redirect_stdout
@@ -304,7 +305,7 @@ def finished(tmp_path_factory):
             return train(loop, state, *others)
 
         # Whichever test comes first makes the run, and must not receive its output.
-        with mock.patch.object(Loop, "_train", noting_the_start), redirect_stdout(None):
+        with mock.patch.object(Loop, "_train", noting_the_start), redirect_stdout(io.StringIO()):
             assert main(run.command(run.folder)) == 0
         return run
 

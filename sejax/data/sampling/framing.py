@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 import cv2
 import numpy as np
@@ -52,7 +52,9 @@ class Framing:
     crop: tuple[float, float] = (1.0, 1.0)
     rotate: float = 0.0  # Degrees either way.
     flip: bool = False
-    context: float = 1.0  # One sample's views come from a random square of this share.
+    # One sample's views come from a random square of this share. A store's fingerprint hashes the
+    # `repr`, and what it stores does not depend on this.
+    context: float = field(default=1.0, repr=False)
 
     def _is_small(self, height: int, width: int) -> bool:
         return self.crop[1] < 1 and round(self.crop[1] * min(height, width)) < self.size
