@@ -177,9 +177,12 @@ class Validator:
                 f"the embeddings ({name}) have collapsed to a point or a line. If that lasts, "
                 "lower the learning rate or weaken the augmentations."
             )
+        # Weights that have diverged get no score. The next loss ends the run, and says why.
+        is_finite = all(np.isfinite(vectors).all() for vectors in outputs.values())
         if is_held_out:
-            scores |= {"items": len(items), **self._method.score(outputs, items)}
-        if labelled:
+            scores["items"] = len(items)
+            scores |= self._method.score(outputs, items) if is_finite else {}
+        if labelled and is_finite:
             (known, references), (found, queries) = (fetch() for fetch in labelled)
             scores["knn_accuracy"] = knn_accuracy(
                 known["features"], references, found["features"], queries

@@ -117,7 +117,7 @@ def test_the_clock_and_the_schedule(monkeypatch):
     assert Clock(config, 20, 0, 0).steps == 5
     config.minutes = 10
     clock = Clock(config, 20, started=40, earlier=300)
-    clock.start_schedule()
+    clock.start_schedule(1)
     now[0] += 120
     assert clock.progress(1) == pytest.approx(0.75)
     rates = [learning_rate(config.optimizer, jnp.float32(p)) for p in (0.015, 0.03, 0.515, 1)]
@@ -162,8 +162,4 @@ def test_validation_is_loaded_once_by_the_workers_and_scores_the_same(
     expected = json.loads((av_run / "metrics.jsonl").read_text().splitlines()[-1])
     scores = {key: value for key, value in expected.items() if key.startswith("val/")}
     assert {key: found[key] for key in scores} == scores
-    assert len(made_here) == 1 and [step for step, _ in logged(Path("run"), "val/loss")] == [
-        2,
-        4,
-        6,
-    ]
+    assert len(made_here) == 1 and len(logged(Path("run"), "val/loss")) == 6

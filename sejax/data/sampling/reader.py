@@ -14,8 +14,12 @@ from sejax.data.formats.cache import ArrayCache
 from sejax.data.formats.pixels import Picture, Window, WindowSelector, whole
 from sejax.errors import BadFile
 
+_BYTES_OF_A_REASON = 512  # With its key and the cache's own entry.
 
-def _size(picture: Picture | None) -> int:
+
+def _size(picture: Picture | str | None) -> int:
+    if isinstance(picture, str):
+        return _BYTES_OF_A_REASON
     arrays = (picture.pixels, picture.missing) if picture else ()
     return sum(array.nbytes for array in arrays if array is not None)
 
@@ -95,8 +99,15 @@ class Reader:
         if not self._cache_mb:
             return change(self.read(item, select))
 
-        def read_copy() -> Picture:  # A view would keep the whole decoded image alive.
-            picture = change(self.read(item, select))
+        def read_copy() -> Picture | str:
+            try:
+                picture = change(self.read(item, select))
+            except Unusable as reason:  # Kept too, or cloudy tiles would be decoded in each epoch.
+                return str(reason)
+            # A view would keep the whole decoded image alive.
             return Picture(picture.pixels.copy(), picture.full_size)
 
-        return self._cache.get(item.id, read_copy, _size)
+        found = self._cache.get(item.id, read_copy, _size)
+        if isinstance(found, str):
+            raise Unusable(found)
+        return found

@@ -1,5 +1,6 @@
 import itertools
 import shutil
+from unittest import mock
 
 import cv2
 import numpy as np
@@ -8,6 +9,7 @@ import samples
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
+from sejax.data.catalogue.dataset import Dataset
 from sejax.data.formats.pixels import Picture
 from sejax.data.opening import open_data
 from sejax.data.sampling.batches import Batches, NoSample
@@ -115,3 +117,13 @@ def test_triplets_obey_their_box_avoid_nodata_and_always_end(
 def test_a_scene_too_small_for_a_distant_tile_gets_a_message(tmp_path, sejax):
     path = samples.raster(tmp_path / "a.tif", samples.noise(0, 100, 100, 3))
     assert "loss.radius below 84" in sejax.fails(*samples.train("tile2vec", path, "run"))
+
+
+def test_a_tile_on_nodata_is_decoded_only_once(tmp_path):
+    pixels = samples.noise(0, 32, 32, 3) | 1
+    pixels[:16, :16] = 0
+    dataset = open_data(samples.raster(tmp_path / "a.tif", pixels, nodata=0), tile_size=16)
+    batches = Batches(Reader(dataset, (0, 0, 0), cache_mb=1), RandomViews(Framing(16)), 4, seed=0)
+    with mock.patch.object(Dataset, "read", autospec=True, side_effect=Dataset.read) as read:
+        indices = np.hstack([batches(step).arrays["index"] for step in range(5)])
+    assert read.call_count == 4 and set(indices) == {1, 2, 3}
