@@ -117,3 +117,9 @@ def test_a_newer_format_gets_a_clear_message(sejax, file, command):
             json.dumps(json.loads(Path(file).read_text()) | {"format_version": 3})
         )
     assert "format version 3" in sejax.fails(*command.split())
+
+
+def test_a_stored_readout_gives_its_stored_features():
+    encoder = library.load(STORED / "2/readout.safetensors")
+    found = encoder.features(samples.noise(0, 3, 24, 24, 3, dtype=np.uint16, high=4000))
+    np.testing.assert_allclose(found, np.load(STORED / "2/readout_features.npy"), atol=1e-4)

@@ -162,7 +162,7 @@ FAULTS = [
         "pretraining/readout.py",
         "pretraining/test_readout.py",
         recipe_turns_unused=("np.float64(noise.T @ noise)", "0 * np.float64(noise.T @ noise)"),
-        recipe_unfamiliar_images_moved=("familiar / _TEMPERATURE", "-99"),
+        recipe_unfamiliar_images_moved=("_TEMPERATURE = 0.1", "_TEMPERATURE = 0.001"),
     ),
     *faults_in(
         "weights/readout_file.py",

@@ -20,7 +20,7 @@ from sejax.weights import readout_file
 _MOST_IMAGES, _MOST_TURNED, _MOST_MOMENTS = 6144, 2048, 2048
 _WHITENED_COMPONENTS = 24
 _MOST_PROTOTYPES, _IMAGES_A_NEIGHBOUR, _MOST_NEIGHBOURS, _HOPS = 1024, 400, 10, 3
-_TEMPERATURE, _PULL, _UNFAMILIAR_SHARE = 0.1, 1.0, 0.02
+_TEMPERATURE = 0.1
 
 
 def add_to_run(run: RunFolder, config: ConfigDict, training: Dataset) -> None:
@@ -82,29 +82,17 @@ def _whitening(
 def _neighbour_layers(z: np.ndarray, seed: int) -> Tree:
     """Attention from an image to prototypes, whose values are the mean of their neighbourhoods.
 
-    The last key answers an image that is unlike any prototype, and moves it nowhere.
+    An image that is unlike any prototype attends to many, and their values largely cancel.
     """
-    count, dimensions = z.shape
-    keys = values = np.zeros((0, dimensions))
-    familiar = 0.0
-    if neighbours := min(count // _IMAGES_A_NEIGHBOUR, _MOST_NEIGHBOURS):
-        prototypes = min(count // 4, _MOST_PROTOTYPES)
+    keys = values = np.zeros((1, z.shape[1]))  # Too few images have no neighbourhoods.
+    if neighbours := min(len(z) // _IMAGES_A_NEIGHBOUR, _MOST_NEIGHBOURS):
+        prototypes = min(len(z) // 4, _MOST_PROTOTYPES)
         kmeans = cluster.KMeans(prototypes, init="random", n_init=1, max_iter=8, random_state=seed)
         with warnings.catch_warnings(action="ignore", category=exceptions.ConvergenceWarning):
             owners = kmeans.fit_predict(z)
         members = np.float32(np.unique(owners)[:, None] == owners)
-        keys, values = _unit(members @ z), _PULL * _unit(members @ _diffused(z, neighbours))
-        # A new image has no prototype of its own, so each is judged by the others.
-        to_others = np.where(members, -1, keys @ z.T).max(axis=0)
-        familiar = float(np.quantile(to_others, _UNFAMILIAR_SHARE))
-    nothing = np.zeros((1, dimensions))
-    return {
-        "keys": {
-            "kernel": np.vstack([keys, nothing]).T / _TEMPERATURE,
-            "bias": np.append(np.zeros(len(keys)), familiar / _TEMPERATURE),
-        },
-        "values": {"kernel": np.vstack([values, nothing])},
-    }
+        keys, values = _unit(members @ z), _unit(members @ _diffused(z, neighbours))
+    return {"keys": {"kernel": keys.T / _TEMPERATURE}, "values": {"kernel": values}}
 
 
 def _diffused(z: np.ndarray, neighbours: int) -> np.ndarray:

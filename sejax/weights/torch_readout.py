@@ -21,7 +21,7 @@ class Readout(nn.Module):
     def __init__(self, moments: int, dimensions: int, keys: int) -> None:
         super().__init__()
         self.whiten = nn.Linear(moments, dimensions)
-        self.keys = nn.Linear(dimensions, keys)
+        self.keys = nn.Linear(dimensions, keys, bias=False)
         self.values = nn.Linear(keys, dimensions, bias=False)
 
     def forward(self, maps: Sequence[torch.Tensor]) -> torch.Tensor:

@@ -79,7 +79,7 @@ def test_each_part_of_the_readout_helps_on_unseen_rows(monkeypatch, most_moments
     assert raw + 0.05 < whitened < moved - 0.05
 
 
-def test_a_class_that_training_lacked_is_hardly_moved():
+def test_a_class_that_training_lacked_is_moved_less():
     x, _ = clusters(1, 2000)
     params = readout.fit(x[:, :20], np.zeros((9, 20), np.float32), 20, seed=0)
     unmoved = params | {"values": {"kernel": 0 * params["values"]["kernel"]}}
