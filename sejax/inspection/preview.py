@@ -46,7 +46,8 @@ def preview(dataset: Dataset, config: ConfigDict, path: files.PathLike) -> None:
         seen = np.asarray(method.seen(batch, jax.random.fold_in(key, number)))
         row = [(colour(source), drawing.short(item.label or item.id))]
         row += [(colour(view * inputs.std + inputs.mean), "view") for view in seen]
-        rows.append(row + [(draw["sound"][..., 0], "sound") for draw in draws if "sound" in draw])
+        sounds = batch["sounds"][:, 0] if "sounds" in batch else batch.get("sound", ())
+        rows.append(row + [(window[..., 0], "sound") for window in sounds])
     drawing.contact_sheet(path, rows)
 
 
