@@ -79,12 +79,12 @@ class Loop:
 
     def _starting_point(self) -> tuple[TrainState, Position]:
         job, (initialise, example) = self.job, self.initialiser()
-        like = initialise.eval_shape(self.key, example)
+        shapes = functools.partial(initialise.eval_shape, self.key, example)
         if job.run.has_checkpoint:
-            state, position = checkpoints.restore(job.run.path, like)
+            state, position = checkpoints.restore(job.run.path, shapes())
             console.note(f"Resuming from step {position.step}.")
             return self.devices.replicate(state), position
-        trained = job.start_from and _fitting(job.start_from, like)
+        trained = job.start_from and _fitting(job.start_from, shapes())
         return initialise(self.key, example, trained), Position()
 
     def _train(
