@@ -16,6 +16,7 @@ def get_config() -> ConfigDict:
     config.update(minutes=None, epochs=0, batch_size=None, micro_batches=None, readout_dim=256)
     config.update(log_every=100, checkpoint_every=2000, validate_every=20_000)
     config.data.update(image_size=None, holdout=None, cache_mb=None, clouds="mask", max_nodata=0.1)
+    config.data.as_scenes = None
     config.model.update(arch=None, hidden_dim=512, embedding_dim=128)
     config.optimizer.update(name="muon", learning_rate=None, weight_decay=0.2)
     config.optimizer.update(schedule="linear", warmup=0.03)

@@ -7,13 +7,46 @@ from sejax.errors import UserError
 
 if TYPE_CHECKING:
     from sejax import losses
+    from sejax.commands.doctor import doctor
+    from sejax.commands.download import download
+    from sejax.commands.embed import embed
+    from sejax.commands.evaluate import evaluate
+    from sejax.commands.export import export
+    from sejax.commands.inspect import inspect
+    from sejax.commands.map import make_map
+    from sejax.commands.pair import pair
+    from sejax.commands.prepare import prepare
+    from sejax.commands.report import report
+    from sejax.commands.search import search
+    from sejax.commands.study import study
+    from sejax.commands.train import train
     from sejax.inference.encoder import Encoder
     from sejax.inference.loading import load
     from sejax.pretraining.pretrain import train_and_evaluate
     from sejax.weights.pytorch import load_torch
 
 __version__ = "0.1.0"
-__all__ = ["Encoder", "UserError", "load", "load_torch", "losses", "train_and_evaluate"]
+__all__ = [
+    "Encoder",
+    "UserError",
+    "doctor",
+    "download",
+    "embed",
+    "evaluate",
+    "export",
+    "inspect",
+    "load",
+    "load_torch",
+    "losses",
+    "make_map",
+    "pair",
+    "prepare",
+    "report",
+    "search",
+    "study",
+    "train",
+    "train_and_evaluate",
+]
 
 # Resolved on first use, so that `sejax --help` and data workers never import JAX.
 _HOMES = {
@@ -21,12 +54,17 @@ _HOMES = {
     "load": "sejax.inference.loading",
     "load_torch": "sejax.weights.pytorch",
     "train_and_evaluate": "sejax.pretraining.pretrain",
+    "make_map": "sejax.commands.map",
 }
 
 
 def __getattr__(name: str) -> Any:
     if name == "losses":
         return importlib.import_module("sejax.losses")
-    if name in _HOMES:
-        return getattr(importlib.import_module(_HOMES[name]), name)
+    if name in __all__:
+        return getattr(importlib.import_module(_HOMES.get(name, f"sejax.commands.{name}")), name)
     raise AttributeError(f"module 'sejax' has no attribute {name!r}")
+
+
+def __dir__() -> list[str]:
+    return [*__all__, "__version__"]

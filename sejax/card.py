@@ -66,6 +66,19 @@ class Inputs:
         share = self.centre_crop if centred else 1.0
         return Framing(self.image_size, crop=(share, share))
 
+    def to_json(self) -> dict[str, Any]:
+        details = [band._asdict() for band in self.band_details]
+        return dataclasses.asdict(self) | {"band_details": details}
+
+    @classmethod
+    def from_json(cls, content: Mapping[str, Any]) -> "Inputs":
+        details = [Band(**band) for band in content.get("band_details", ())]  # Not in version 1.
+        content = {"declared_fill": None, **content, "band_details": details}
+        values = {field.name: content[field.name] for field in dataclasses.fields(cls)}
+        values = {key: tuple(v) if isinstance(v, list) else v for key, v in values.items()}
+        values["front_end"] = values["front_end"] and FrontEnd(**values["front_end"])
+        return cls(**values)
+
 
 @dataclass(frozen=True)
 class Tower:
@@ -81,18 +94,12 @@ class Tower:
 
     def to_json(self) -> dict[str, Any]:
         architecture = dataclasses.asdict(self.architecture)
-        inputs = dataclasses.asdict(self.inputs)
-        inputs["band_details"] = [band._asdict() for band in self.inputs.band_details]
-        return {"arch": self.arch, **inputs, "architecture": architecture}
+        return {"arch": self.arch, **self.inputs.to_json(), "architecture": architecture}
 
     @classmethod
     def from_json(cls, content: Mapping[str, Any]) -> "Tower":
-        details = [Band(**band) for band in content.get("band_details", ())]  # Not in version 1.
-        content = {"declared_fill": None, **content, "band_details": details}
-        values = {field.name: content[field.name] for field in dataclasses.fields(Inputs)}
-        values = {key: tuple(v) if isinstance(v, list) else v for key, v in values.items()}
-        values["front_end"] = values["front_end"] and FrontEnd(**values["front_end"])
-        return cls(content["arch"], Architecture(**content["architecture"]), Inputs(**values))
+        architecture = Architecture(**content["architecture"])
+        return cls(content["arch"], architecture, Inputs.from_json(content))
 
 
 @dataclass(frozen=True)

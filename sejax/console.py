@@ -67,16 +67,17 @@ def table(rows: Sequence[Sequence[Any]], names: Sequence[str] = ()) -> str:
 
 def to_json(value: Any, indent: int | None = None) -> str:
     """Strict JSON: arrays become lists, and numbers that are not finite become null."""
-    return json.dumps(_plain(value), indent=indent, allow_nan=False)
+    return json.dumps(plain(value), indent=indent, allow_nan=False)
 
 
-def _plain(value: Any) -> Any:
+def plain(value: Any) -> Any:
+    """`value` as it would be read back from JSON."""
     if hasattr(value, "tolist"):
         value = value.tolist()
     if isinstance(value, Mapping):
-        return {str(key): _plain(item) for key, item in value.items()}
+        return {str(key): plain(item) for key, item in value.items()}
     if isinstance(value, list | tuple):
-        return [_plain(item) for item in value]
+        return [plain(item) for item in value]
     return None if isinstance(value, float) and not math.isfinite(value) else value
 
 
@@ -85,14 +86,14 @@ def show(result: Mapping[str, Any], as_json: bool = False) -> None:
     if as_json:
         print(to_json(result))
         return
-    plain = {key: value for key, value in _plain(result).items() if value not in (None, [], {})}
-    notes = plain.pop("notes", [])
-    tables = {k: v for k, v in plain.items() if isinstance(v, list) and isinstance(v[0], dict)}
-    groups = {k: v for k, v in plain.items() if isinstance(v, dict)}
+    shown = {key: value for key, value in plain(result).items() if value not in (None, [], {})}
+    notes = shown.pop("notes", [])
+    tables = {k: v for k, v in shown.items() if isinstance(v, list) and isinstance(v[0], dict)}
+    groups = {k: v for k, v in shown.items() if isinstance(v, dict)}
     alike = {
         k: v for k, v in groups.items() if [g.keys() for g in groups.values()].count(v.keys()) > 1
     }
-    print(table([row for row in plain.items() if row[0] not in tables | alike]))
+    print(table([row for row in shown.items() if row[0] not in tables | alike]))
     if alike:
         names = dict.fromkeys(name for group in alike.values() for name in group)
         print(

@@ -50,7 +50,7 @@ def figure(path: files.PathLike, width: float, height: float) -> Iterator[Figure
         canvas = Figure((width, height), layout="constrained")
         yield canvas
         with files.atomic(path) as partial:
-            canvas.savefig(partial, dpi=110, format="png")
+            canvas.savefig(partial, dpi=110, format="png", pil_kwargs={"compress_level": 2})
 
 
 def grid(canvas: Any, rows: Sequence[Sequence[tuple[np.ndarray, str]]]) -> None:
@@ -85,8 +85,9 @@ def palette(count: int) -> np.ndarray:
     return np.resize((255 * colours).round().astype(np.uint8), (count, 3))
 
 
-def legend(canvas: Figure, classes: Sequence[str]) -> None:
-    swatches = [Patch(color=colour / 255) for colour in palette(len(classes))]
+def legend(canvas: Figure, classes: Sequence[str], colours: np.ndarray | None = None) -> None:
+    colours = palette(len(classes)) if colours is None else colours
+    swatches = [Patch(color=colour / 255) for colour in colours]
     names = [short(name) for name in classes]
     canvas.legend(
         swatches, names, loc="outside right center", frameon=False, ncols=1 + len(classes) // 30

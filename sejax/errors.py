@@ -5,8 +5,9 @@ import difflib
 import errno
 import importlib
 import os
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Mapping
 from types import ModuleType
+from typing import Any
 
 _MACHINE_FAULTS = (
     *(errno.EMFILE, errno.ENFILE, errno.ENOMEM, errno.EIO, errno.ESTALE, errno.ETIMEDOUT),
@@ -48,6 +49,16 @@ class MachineError(RunError):
 
 class Stopped(Exception):
     """A run that saved and ended early, because it was asked to."""
+
+
+def with_result(error: Exception, result: Mapping[str, Any]) -> Exception:
+    """`error`, with what the command had found before it failed as its attribute `result`."""
+    vars(error)["result"] = result
+    return error
+
+
+def result_of(error: Exception) -> Mapping[str, Any] | None:
+    return vars(error).get("result")
 
 
 def check_machine(error: BaseException, path: object) -> None:

@@ -1,86 +1,53 @@
-"""The `sejax` command. Each command's file parses, calls the library and returns what to print.
+"""The `sejax` command: it parses, calls the function of the same name and prints its result."""
 
-Those files import the library inside `run`, so that `--help` needs no JAX.
-"""
-
-import argparse
-import importlib
 import os
 import sys
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 
-import sejax
 from sejax import console
-from sejax.cli.arguments import memory_settings
+from sejax.cli.display import for_people
+from sejax.cli.parser import Command, make_parser
+from sejax.commands import FUNCTIONS
+from sejax.commands.calling import OVERRIDES
+from sejax.config.loading import split_overrides
 from sejax.errors import (
     INTERRUPTED_STATUS,
     STOPPED_STATUS,
     RunError,
     Stopped,
     UserError,
-    naming_on_out_of_memory,
+    result_of,
 )
 
-COMMANDS = (
-    "inspect",
-    "prepare",
-    "doctor",
-    "train",
-    "evaluate",
-    "study",
-    "export",
-    "embed",
-    "search",
-    "map",
-    "report",
-    "pair",
-    "download",
-)
-_TAKE_OVERRIDES = ("train", "doctor", "inspect", "prepare", "evaluate", "study")
+_RUN_NETWORKS = ("train", "doctor", "evaluate", "embed", "map")
 
 
-def _parser() -> argparse.ArgumentParser:
-    parser = argparse.ArgumentParser(prog="sejax", description=sejax.__doc__)
-    parser.add_argument("--version", action="version", version=f"sejax {sejax.__version__}")
-    commands = parser.add_subparsers(dest="command", required=True, metavar="COMMAND")
-    for name in COMMANDS:
-        module = importlib.import_module(f"{__name__}.{name}")
-        command = commands.add_parser(
-            name,
-            help=str(module.__doc__).splitlines()[0],
-            description=module.__doc__,
-            formatter_class=argparse.RawDescriptionHelpFormatter,
-            allow_abbrev=False,
-        )
-        module.add_arguments(command)
-        command.add_argument("--json", action="store_true", help="print one JSON object")
-        command.set_defaults(run=module.run)
-    return parser
-
-
-def main(arguments: Sequence[str] | None = None) -> int:
-    from sejax.config.loading import split_overrides
-
+def _tune_process(command: str) -> None:
+    """What suits a process that is sejax's alone, and no function does to its caller's."""
     os.environ.setdefault("TF_CPP_MIN_LOG_LEVEL", "2")
-    arguments = sys.argv[1:] if arguments is None else arguments
+    if command in _RUN_NETWORKS:
+        from sejax.training.devices import tune_process
+
+        tune_process()
+
+
+def run(words: Sequence[str], prepare: Callable[[str], None] = lambda command: None) -> int:
+    """Carries out a command line, and returns its exit status."""
     overrides: dict[str, str] = {}
-    if arguments and arguments[0] in _TAKE_OVERRIDES:
-        overrides, arguments = split_overrides(arguments)
-    given = {word.partition("=")[0] for word in arguments if word.startswith("--")}
-    args = _parser().parse_args(
-        arguments, argparse.Namespace(overrides=overrides, given=given, main=main)
-    )
+    if words and words[0] in FUNCTIONS and Command.named(words[0]).takes_overrides:
+        overrides, words = split_overrides(words)
+    parsed = make_parser().parse_args(words)
+    command = Command.named(parsed.command)
+    keywords = command.keywords(parsed, words) | ({OVERRIDES: overrides} if overrides else {})
     try:
-        with naming_on_out_of_memory(memory_settings(args)):
-            result = args.run(args)
-        if result is not None:
-            console.show(result, args.json)
-    except UserError as error:
+        prepare(parsed.command)
+        if result := command.function(**keywords):  # Of several hosts, only the first has one.
+            console.show(result if parsed.json else for_people(parsed.command, result), parsed.json)
+    except (UserError, RunError, OSError) as error:
+        if partial := result_of(error):
+            console.show(partial, parsed.json)
         console.note(f"error: {error}")
-        return 2
-    except (RunError, OSError) as error:
-        console.note(f"error: {error}")
-        return 1
+        return 2 if isinstance(error, UserError) else 1
     except Stopped as reason:
         console.note(str(reason))
         return STOPPED_STATUS
@@ -88,3 +55,7 @@ def main(arguments: Sequence[str] | None = None) -> int:
         console.note("Interrupted.")
         return INTERRUPTED_STATUS
     return 0
+
+
+def main(arguments: Sequence[str] | None = None) -> int:
+    return run(sys.argv[1:] if arguments is None else arguments, _tune_process)

@@ -6,7 +6,14 @@ from typing import Any
 
 from ml_collections import ConfigDict
 
-_READING_KEYS = {"nodata": None, "clouds": "keep", "field": "", "crs": "", "remote_assets": False}
+_READING_KEYS = {
+    "nodata": None,
+    "clouds": "keep",
+    "field": "",
+    "crs": "",
+    "remote_assets": False,
+    "as_scenes": False,
+}
 # Keys that the first release lacked, with the values that mean what it did.
 LATER_DATA_KEYS = {**_READING_KEYS, "test_share": 0.0, "max_items": 0}
 LATER_KEYS: dict[str, Any] = {
@@ -22,6 +29,7 @@ CHOSEN_KEYS = (
     "minutes",
     "batch_size",
     "micro_batches",
+    "data.as_scenes",
     "data.image_size",
     "data.holdout",
     "data.cache_mb",

@@ -5,6 +5,7 @@ from dataclasses import dataclass, field
 from typing import Any
 
 __all__ = ["Column", "Given", "Run", "Study"]
+TRAINED_TASKS = ("finetune", "segment")  # The others leave the weights frozen.
 
 
 @dataclass(frozen=True)

@@ -110,7 +110,7 @@ def open_weights(weights: files.PathLike, dataset: Dataset | None) -> Extractor:
 
 
 def open_together(
-    weights: files.PathLike,
+    weights: files.PathLike | Extractor,
     data: files.PathLike,
     *,
     remeasure: bool = False,
@@ -122,13 +122,13 @@ def open_together(
 
     With `remeasure`, inputs are standardised with the data's statistics and not the weights'.
     """
-    own = load_own(weights)
+    own = weights if isinstance(weights, Extractor) else load_own(weights)
     if own and not options.get("tile_size"):
         options["tile_size"] = own.inputs.image_size
     dataset = open_data(data, **options)
     for note in () if quiet else dataset.notes:
         console.note(note)
-    extractor = own or open_weights(weights, dataset)
+    extractor = own or open_weights(str(weights), dataset)
     if extractor.inputs.front_end or not len(dataset.bands):
         return extractor, dataset
     if missing_bands == "mean":

@@ -8,6 +8,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from sejax import files
+from sejax.card import Inputs
 from sejax.data.catalogue.bad_files import Unusable
 from sejax.data.catalogue.dataset import Dataset
 from sejax.data.catalogue.geography import tiles_around
@@ -73,6 +74,14 @@ def locate(query: str, dataset: Dataset, size: int) -> tuple[Dataset, Item]:
     return source, source.items[0]
 
 
+def read_alike(source: Dataset, dataset: Dataset, inputs: Inputs) -> Dataset:
+    """A query's `source`, in the bands and units that `dataset`'s own files are read in."""
+    if source is dataset:
+        return source
+    like = inputs.reading(dataset.bands) if len(dataset.bands) else inputs
+    return band_choice.in_units_of(like, band_choice.in_bands_of(like, source))
+
+
 @dataclass(frozen=True)
 class Embedder:
     """Embeds single queries as the items of `dataset` are embedded."""
@@ -90,9 +99,7 @@ class Embedder:
             return as_encoder(self.extractor).embed_sound(AudioFile(query), self.shared), None
         source, item = locate(query, self.dataset, self.size)
         inputs = self.extractor.inputs
-        if source is not self.dataset:  # It is read as the data set's own files are.
-            like = inputs.reading(self.dataset.bands) if len(self.dataset.bands) else inputs
-            source = band_choice.in_units_of(like, band_choice.in_bands_of(like, source))
+        source = read_alike(source, self.dataset, inputs)
         framing = inputs.framing(centred=True) if self.shared else Framing(self.size)
         try:
             pixels = Reader(source, inputs.mean, 0.5).read(item, framing.centre_of).pixels

@@ -17,9 +17,9 @@ from sejax.data.sources.checkup import cloud_share
 from sejax.metrics.retrieval import great_circle_km
 
 
-def relative(path: str, dataset: Dataset) -> str:
+def relative(path: str, sources: Sequence[str]) -> str:
     """A path as seen from DATA, or from its folder if that is a file."""
-    for source in dataset.sources:
+    for source in sources:
         folder = source if os.path.isdir(source) else os.path.dirname(source)
         if path.startswith(folder.rstrip("/") + "/"):
             return path[len(folder.rstrip("/")) + 1 :]
@@ -51,7 +51,11 @@ def _name(scene: Scene, dataset: Dataset) -> str:
     name = os.path.commonprefix(scene.paths)
     if len(scene.paths) > 1:
         name = re.sub(r"[-_/][^-_/]*$", "", name).partition("/GRANULE/")[0]
-    return os.path.basename(name) if relative(name, dataset) == name else relative(name, dataset)
+    return (
+        os.path.basename(name)
+        if relative(name, dataset.sources) == name
+        else relative(name, dataset.sources)
+    )
 
 
 def scene_list(dataset: Dataset) -> list[dict[str, Any]]:

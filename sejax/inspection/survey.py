@@ -18,6 +18,7 @@ from sejax.data.catalogue.items import Item
 from sejax.data.catalogue.labels import pixel_counts
 from sejax.data.formats.audio import listen
 from sejax.data.formats.pixels import IGNORED, Band, Picture
+from sejax.data.opening import source_paths
 from sejax.data.sampling.statistics import Moments
 from sejax.errors import BadFile
 from sejax.inspection.scene_list import extent, relative, scene_list, units_of
@@ -156,11 +157,12 @@ class Survey:
         return result
 
 
-def for_people(summary: dict[str, Any], dataset: Dataset) -> dict[str, Any]:
+def for_people(summary: dict[str, Any]) -> dict[str, Any]:
     """The summary with each kind of problem once, and with paths as seen from DATA."""
+    sources = source_paths(summary["data"])
     kinds: dict[str, list[tuple[str, str]]] = {}
     for entry in summary["problems"]:
-        file, text = relative(entry["file"], dataset), entry["problem"].replace(entry["file"], "it")
+        file, text = relative(entry["file"], sources), entry["problem"].replace(entry["file"], "it")
         kind = re.sub(r"\d+", "", text.replace(os.path.basename(file), ""))
         kinds.setdefault(kind, []).append((file, text))
     problems = [
@@ -168,7 +170,7 @@ def for_people(summary: dict[str, Any], dataset: Dataset) -> dict[str, Any]:
         for found in sorted(kinds.values(), key=len, reverse=True)
     ]
     notes = [
-        " ".join(relative(word, dataset) for word in note.split(" ")) for note in summary["notes"]
+        " ".join(relative(word, sources) for word in note.split(" ")) for note in summary["notes"]
     ]
     return {**summary, "notes": notes, "problems": problems}
 

@@ -22,6 +22,7 @@ from sejax.models.heads import Head
 
 class SmallViewAudiovisual(Audiovisual):
     resamples = True
+    fewest_items = 2
     most_held_out = 1024
 
     @classmethod

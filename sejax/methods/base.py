@@ -32,6 +32,7 @@ class Method(abc.ABC):
 
     # Whether each item yields many different samples, so that a batch may outnumber the items.
     resamples = False
+    fewest_items = 1
     # Whether it learns from labels, and whether from sound, so that splits and resuming heed them.
     supervised = False
     hears = False

@@ -7,6 +7,7 @@ from sejax.methods.simclr import SimCLR
 
 class SmallViewSimCLR(SimCLR):
     resamples = True
+    fewest_items = 2
     most_held_out = 512
 
     def views(self) -> Views:

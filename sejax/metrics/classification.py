@@ -8,7 +8,7 @@ import numpy as np
 
 
 def _ratio(numerator: np.ndarray, denominator: np.ndarray) -> np.ndarray:
-    return numerator / np.maximum(denominator, 1)
+    return numerator / np.where(denominator > 0, denominator, 1)
 
 
 @dataclass(frozen=True)
@@ -35,6 +35,10 @@ class Confusion:
 
     def __add__(self, other: "Confusion") -> "Confusion":
         return Confusion(self.classes, self.counts + other.counts)
+
+    def reweighed(self, weights: np.ndarray) -> "Confusion":
+        """As if each true class were so many times commoner."""
+        return Confusion(self.classes, self.counts * weights[:, None])
 
     @property
     def support(self) -> np.ndarray:

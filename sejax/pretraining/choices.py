@@ -17,8 +17,14 @@ _TILE_SIZE, _SMALL_TILE_SIZE, _LARGEST_IMAGE, _SMALLEST_VIEW = 64, 32, 112, 16
 _ENOUGH_PLACES = 2000  # A network soon learns fewer by heart.
 _LONG_CORE_MINUTES, _LONG_SAMPLES, _FEW_BANDS = 25, 2_000_000, 8
 _HELD_OUT_ITEMS, _MOST_MICRO_BATCHES, _FEWEST_ROWS = 128, 8, 16
-_DEFAULT_MINUTES = 10.0
+_DEFAULT_MINUTES, _FEW_PHOTOGRAPHS, _LARGE_PHOTOGRAPH = 10.0, 100, 512
 _RESNET = ARCHITECTURES["resnet18"]
+
+
+def _are_scenes(dataset: Dataset) -> bool:
+    """A few large photographs hold far more to learn as tiles than as single images."""
+    is_plain = dataset.layout == "image folder" and not dataset.catalogue.has("label").any()
+    return is_plain and len(dataset) <= _FEW_PHOTOGRAPHS and dataset.size >= _LARGE_PHOTOGRAPH
 
 
 def _image_size(dataset: Dataset) -> int:
@@ -129,6 +135,10 @@ _RULES = {
 def settle(config: ConfigDict, open_data: Callable[[int], Dataset], devices: Devices) -> Dataset:
     """Fills the open keys of `config`, and returns the data. `open_data` takes a tile size."""
     dataset = open_data(config.data.image_size or _TILE_SIZE)
+    if config.data.as_scenes is None:
+        config.data.as_scenes = _are_scenes(dataset)
+        if config.data.as_scenes:
+            dataset = open_data(config.data.image_size or _TILE_SIZE)
     if config.data.image_size is None:
         config.data.image_size = _image_size(dataset)
         if dataset.scenes and config.data.image_size != _TILE_SIZE:

@@ -12,13 +12,12 @@ from sejax import files
 from sejax.config.base import without_unused_later_keys
 from sejax.config.checks import check_config
 from sejax.config.loading import load_config
-from sejax.config.study import Cell, Column, Given, Run, Study
+from sejax.config.study import TRAINED_TASKS, Cell, Column, Given, Run, Study
 from sejax.data.catalogue import fingerprint
 from sejax.data.sources import tfds
 from sejax.errors import UserError, check_choice
 from sejax.training import checkpoint_folders
 
-TRAINED = ("finetune", "segment")
 LOSS = "loss"
 Command = tuple[str, ...]
 
@@ -124,7 +123,7 @@ class Commands:
 
     def _evaluate(self, weights: str, column: Column) -> Command:
         command = "evaluate", column.task, weights, "--data", self.data[column.data], *column.flags
-        if column.task not in TRAINED:
+        if column.task not in TRAINED_TASKS:
             return command
         workdir = self.folder / "runs" / f"{column.task}-{identity(command)}"
         return *command, "--workdir", os.fspath(workdir)

@@ -5,9 +5,9 @@ import re
 from collections.abc import Sequence
 
 from sejax.config.loading import split_overrides
-from sejax.config.study import Cell, Column, Given, Run, Study, Weights
+from sejax.config.study import TRAINED_TASKS, Cell, Column, Given, Run, Study, Weights
 from sejax.metrics.retrieval import RECALL_AT
-from sejax.studies.commands import LOSS, TRAINED, Commands
+from sejax.studies.commands import LOSS, Commands
 
 _ITEMS = 400  # Enough for a test image in each of fifty classes.
 _SEGMENTED_ITEMS = 8
@@ -79,10 +79,10 @@ class Rehearsal:
         flags += ["--max-items", str(_SEGMENTED_ITEMS if column.task == "segment" else _ITEMS)]
         if column.task not in ("segment", "retrieval") and "--image-size" not in flags:
             flags += ["--image-size", str(_SIZE)]
-        if column.task not in (*TRAINED, "retrieval") and "--trials" not in flags:
+        if column.task not in (*TRAINED_TASKS, "retrieval") and "--trials" not in flags:
             flags += ["--trials", str(_TRIALS)]
         small: dict[str, object] = {}
-        if column.task in TRAINED:
+        if column.task in TRAINED_TASKS:
             small = {"batch_size": self._batch_size, "minutes": 0, "data.workers": 0}
         if column.task == "finetune":
             small |= {"epochs": min(float(overrides.get("epochs", _EPOCHS)), _EPOCHS), "steps": 0}

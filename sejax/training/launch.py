@@ -115,6 +115,11 @@ def make_job(
             f"{training.path} has {len(training)} training samples, fewer than one batch of "
             f"{config.batch_size}. {fix}"
         )
+    if len(training) < kind.fewest_items:
+        raise UserError(
+            f"{config.method} learns to tell items apart, and {training.path} has only one to "
+            "train on. Add data, or cut a large image into tiles with --config.data.as_scenes=true."
+        )
     if config.get("patience") and not len(held_out):
         raise UserError("patience watches the held-out loss. Set data.holdout above 0.")
     if resumes:

@@ -9,7 +9,7 @@ from pathlib import Path
 import pytest
 from commands import command_lines, key_paths
 
-from sejax.cli import _parser
+from sejax.cli.parser import make_parser
 from sejax.config import base_config, load_config
 from sejax.config.loading import SHIPPED, flatten, shipped_names
 
@@ -37,7 +37,7 @@ def test_a_public_name_keeps_its_arguments(name):
 
 @pytest.mark.parametrize("command", RELEASED["flags"])
 def test_a_command_keeps_its_flags_defaults_and_choices(command):
-    commands = next(a for a in _parser()._actions if isinstance(a, argparse._SubParsersAction))
+    commands = next(a for a in make_parser()._actions if isinstance(a, argparse._SubParsersAction))
     parser = commands.choices[command]
     actions = {flag: a for a in parser._actions for flag in a.option_strings or [a.dest]}
     for flag, facts in RELEASED["flags"][command].items():

@@ -6,7 +6,7 @@ from pathlib import Path
 
 import pytest
 
-from sejax.cli import _parser
+from sejax.cli.parser import make_parser
 from sejax.config.loading import SHIPPED, load_config, shipped_names, split_overrides
 
 
@@ -14,7 +14,7 @@ def planned(sejax, study, *kinds):
     """The arguments and the config of each command that starts with one of `kinds`."""
     for entry in sejax("study", study, "--dry-run")["commands"]:
         overrides, words = split_overrides(shlex.split(entry["command"])[1:])
-        args = _parser().parse_args(words)
+        args = make_parser().parse_args(words)
         if (kind := getattr(args, "task", "train")) in kinds:
             name = getattr(args, "config", kind)
             yield args, load_config(name, overrides) if name in shipped_names() else None

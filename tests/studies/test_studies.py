@@ -5,7 +5,7 @@ from pathlib import Path
 import pytest
 import samples
 
-from sejax.cli import _parser
+from sejax.cli.parser import make_parser
 from sejax.config.loading import SHIPPED, load_config, shipped_names, split_overrides
 
 STUDY = """
@@ -46,6 +46,6 @@ def test_a_shipped_study_plans_valid_commands(sejax, name, tmp_path):
     assert not any(need["found"] for need in plan["needs"]) and not list(tmp_path.iterdir())
     for entry in plan["commands"]:
         overrides, words = split_overrides(shlex.split(entry["command"])[1:])
-        args = _parser().parse_args(words)
+        args = make_parser().parse_args(words)
         assert not overrides or load_config(getattr(args, "config", None) or args.task, overrides)
     assert "needs --" in sejax.fails("study", name, status=1)

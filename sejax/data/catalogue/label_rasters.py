@@ -1,7 +1,7 @@
 """A scene's labels from rasters: one of its own bands, or files on any grid and CRS."""
 
 import contextlib
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
@@ -12,16 +12,17 @@ from sejax.data.catalogue.footprints import Footprints, GroundIndex
 from sejax.data.catalogue.scenes import Scene
 from sejax.data.formats import projections, rasters
 from sejax.data.formats.arrays import is_array
-from sejax.data.formats.pixels import IGNORED, Place, Window, WindowSelector, whole
+from sejax.data.formats.pixels import IGNORED, Picture, Place, Window, WindowSelector, whole
+from sejax.data.formats.resampling import nearest_pixels
 from sejax.errors import BadFile, UserError
 
-_LATTICE, _TOLERANCE = 32, 0.01  # Pixels between projected points; the error allowed between them.
+_Read = Callable[[str, Window], np.ndarray]
 
 
 def _codes(values: np.ndarray, missing: np.ndarray | bool, path: str) -> np.ndarray:
     known = ~np.asarray(missing) & np.isfinite(values) & (np.abs(values, dtype=float) < COLOUR)
     if values.dtype.kind == "f" and (values[known] % 1).any():
-        raise BadFile(path, "holds fractions, and labels must be whole numbers or colours")
+        raise BadFile(path, "holds fractions, and classes must be whole numbers or colours")
     return np.where(known, np.where(known, values, 0).astype(np.int32), IGNORED)
 
 
@@ -48,6 +49,21 @@ def read_codes(path: str, window: Window) -> np.ndarray:
     return np.where(np.ma.getmaskarray(values).all(axis=0), IGNORED, codes)
 
 
+def _quantities(picture: Picture, path: str) -> np.ndarray:
+    band, *others = picture.bands
+    if others and not others[0].alpha:
+        raise BadFile(path, f"has {len(picture.bands)} bands, and a map of values needs one")
+    values = picture.pixels[..., 0].astype(np.float64)
+    if band.scale is not None:
+        values = values * band.scale + band.offset
+    return values if picture.missing is None else np.where(picture.missing[..., 0], np.nan, values)
+
+
+def read_values(path: str, window: Window) -> np.ndarray:
+    """A continuous quantity, after the file's scale and offset, with NaN where there is none."""
+    return _quantities(rasters.read_file(path, window.select), path)
+
+
 def colour_names(paths: Sequence[str]) -> dict[int, str]:
     """Names for the greys, if a few of some masks show that they are colours among others."""
     for path in paths[:: len(paths) // 8 + 1]:
@@ -71,6 +87,9 @@ class MaskFile(NamedTuple):
     def read(self, select: WindowSelector = whole) -> np.ndarray:
         return read_codes(self.path, select(*rasters.describe(self.path).size))
 
+    def values(self, window: Window) -> np.ndarray:
+        return read_values(self.path, window)
+
 
 class LabelBand(NamedTuple):
     """The labels are the one band of `scene`."""
@@ -89,6 +108,9 @@ class LabelBand(NamedTuple):
         picture = self.scene.read(select)
         missing = False if picture.missing is None else picture.missing
         return _codes(picture.pixels, missing, self.scene.paths[0])[..., 0]
+
+    def values(self, window: Window) -> np.ndarray:
+        return _quantities(self.scene.read(window.select), self.scene.paths[0])
 
 
 @dataclass(frozen=True, eq=False)
@@ -111,58 +133,28 @@ class ProjectedLabels:
         return [place.transform for place in self.places]
 
     def read(self, select: WindowSelector = whole) -> np.ndarray:
-        window = select(*self.grid[2:])
-        codes = np.full(window[2:], IGNORED, np.int32)
+        return self._gather(select(*self.grid[2:]), read_codes, np.int32(IGNORED))
+
+    def values(self, window: Window) -> np.ndarray:
+        return self._gather(window, read_values, np.float64(np.nan))
+
+    def _gather(self, window: Window, read: _Read, blank: np.number) -> np.ndarray:
+        labels = np.full(window[2:], blank)
         starts = np.maximum(self.reach[:, :2], window[:2])
-        spans = np.minimum(self.reach[:, 2:], np.add(window[:2], window[2:])) - starts
+        spans = np.minimum(self.reach[:, 2:], window.stop) - starts
         for number in np.flatnonzero((spans > 0).all(axis=1)).tolist():
             part = Window(*starts[number].tolist(), *spans[number].tolist())
-            target = part._replace(row=part.row - window.row, col=part.col - window.col).cut(codes)
-            if (is_free := target == IGNORED).any():
-                np.copyto(target, self._nearest(number, part), where=is_free)
-        return codes
+            target = part.moved(-window.row, -window.col).cut(labels)
+            if (is_free := np.isnan(target) | (target == blank)).any():
+                np.copyto(target, self._nearest(number, part, read, blank), where=is_free)
+        return labels
 
-    def _nearest(self, number: int, window: Window) -> np.ndarray:
-        place = self.places[number]
-        cols, rows = np.floor(pixels_under(self.grid, window, place))
-        inside = (rows >= 0) & (rows < place.height) & (cols >= 0) & (cols < place.width)
-        codes = np.full(inside.shape, IGNORED, np.int32)
-        if inside.any():
-            rows, cols = rows[inside].astype(int), cols[inside].astype(int)
-            covering = Window(rows.min(), cols.min(), np.ptp(rows) + 1, np.ptp(cols) + 1)
-            found = read_codes(self.paths[number], covering)
-            codes[inside] = found[rows - covering.row, cols - covering.col]
-        return codes
-
-
-def pixels_under(grid: Place, window: Window, other: Place) -> np.ndarray:
-    """The column and row [2, h, w] in `other` under the centre of each pixel of a window.
-
-    They are interpolated on a lattice that is fixed to the scene. GDAL's warper fixes its own to
-    the window, which would make a pixel's class depend on the window that it is read through.
-    """
-
-    def exactly(rows: np.ndarray, cols: np.ndarray) -> np.ndarray:
-        points = projections.apply(grid.transform, np.stack(np.meshgrid(cols, rows), axis=-1))
-        return np.moveaxis(projections.to_pixels(points, grid.crs, other), -1, 0)
-
-    rows, cols = (np.arange(at, at + n) + 0.5 for at, n in zip(window[:2], window[2:], strict=True))
-    if grid.crs == other.crs:
-        return exactly(rows, cols)
-    down, across = (
-        _LATTICE * np.arange(x[0] // _LATTICE, x[-1] // _LATTICE + 2) for x in (rows, cols)
-    )
-    nodes, half = exactly(down, across), _LATTICE / 2
-
-    def between(rows: np.ndarray, cols: np.ndarray) -> np.ndarray:
-        i, t = np.divmod((rows - down[0]) / _LATTICE, 1)
-        j, u = np.divmod((cols - across[0]) / _LATTICE, 1)
-        lines = nodes[:, :, j.astype(int)] * (1 - u) + nodes[:, :, j.astype(int) + 1] * u
-        return lines[:, i.astype(int)] * (1 - t[:, None]) + lines[:, i.astype(int) + 1] * t[:, None]
-
-    middles = down[:-1] + half, across[:-1] + half
-    is_smooth = np.all(np.abs(between(*middles) - exactly(*middles)) < _TOLERANCE)
-    return between(rows, cols) if is_smooth else exactly(rows, cols)
+    def _nearest(self, number: int, window: Window, read: _Read, blank: np.number) -> np.ndarray:
+        labels = np.full(window[2:], blank)
+        if under := nearest_pixels(self.grid, window, self.places[number]):
+            found = read(self.paths[number], under.covering)
+            labels[under.inside] = found[under.rows, under.cols]
+        return labels
 
 
 class LabelFiles:

@@ -1,7 +1,8 @@
 """What every reader of imagery returns: pixels, the bands they belong to, and where they lie."""
 
+import itertools
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
 from typing import Literal, NamedTuple
 
@@ -23,6 +24,34 @@ class Window(NamedTuple):
 
     def cut(self, array: np.ndarray) -> np.ndarray:
         return array[self.row : self.row + self.height, self.col : self.col + self.width]
+
+    @property
+    def stop(self) -> tuple[int, int]:
+        """The first row and the first column beyond it."""
+        return self.row + self.height, self.col + self.width
+
+    def moved(self, down: int, across: int) -> "Window":
+        return Window(self.row + down, self.col + across, self.height, self.width)
+
+    def grown(self, margin: int) -> "Window":
+        return Window(self.row - margin, self.col - margin, *(n + 2 * margin for n in self[2:]))
+
+    def overlap(self, other: "Window") -> "Window":
+        """Its height or width is 0 where the two do not meet."""
+        row, col = max(self.row, other.row), max(self.col, other.col)
+        bottom, right = map(min, self.stop, other.stop)
+        return Window(row, col, max(bottom - row, 0), max(right - col, 0))
+
+    def blocks(self, side: int) -> Iterator[tuple[int, int]]:
+        """The row and column of each square that it meets, in a grid of squares of that `side`."""
+        spans = zip(self[:2], self.stop, strict=True)
+        rows, cols = (range(start // side, -(-stop // side)) for start, stop in spans)
+        return itertools.product(rows, cols)
+
+    def in_blocks(self, side: int) -> list["Window"]:
+        """Its part of each of those squares."""
+        squares = (Window(row * side, col * side, side, side) for row, col in self.blocks(side))
+        return list(map(self.overlap, squares))
 
     def select(self, height: int, width: int) -> "Window":
         """This window whatever the image's size, as a `WindowSelector`."""

@@ -1,0 +1,59 @@
+"""`sejax prepare`."""
+
+from typing import Annotated, Unpack
+
+from sejax import console
+from sejax.commands.calling import Overrides, Result, command, warn_unused
+from sejax.commands.configs import Config, configured, settled
+from sejax.commands.options import DataOptions, warn_unused_for_data
+from sejax.commands.parameters import Count, Flag, Share
+from sejax.files import PathLike
+from sejax.machine import usable_cores
+
+
+@command
+def prepare(
+    data: PathLike,
+    *,
+    out: Annotated[PathLike, Flag("STORE")],
+    config: Config = "av_rn18",
+    centre_only: bool = False,
+    workers: Count | None = None,
+    max_bad: Share = 0.01,
+    overrides: Overrides = None,
+    **options: Unpack[DataOptions],
+) -> Result:
+    """Decode data once into a sharded store that is quick to train from.
+
+    The same arguments resume a store that was left unfinished.
+
+    Args:
+        data: A folder, table, raster, product, STAC item, URL or tfds:NAME. Commas join several.
+        out: A new folder for the store.
+        config: The config that gives the settings of the spectrograms, and the crop.
+        centre_only: Keeps only the part of each image paired with sound that training can sample.
+        workers: How many processes decode (default: one for each core).
+        max_bad: The share of files that may be unreadable.
+        overrides: New values for keys of the config.
+    """
+    from sejax.card import training_framing
+    from sejax.data.formats.audio import FrontEnd
+    from sejax.data.opening import open_data
+    from sejax.data.store import writing
+
+    found, dataset = configured(config, overrides), open_data(data, **options)
+    settled(found, lambda _: dataset)
+    for note in dataset.notes:
+        console.note(note)
+    warn_unused_for_data(dataset, options)
+    if not dataset.catalogue.has("sound").any():
+        warn_unused("no image is paired with sound", "centre_only")
+    return writing.prepare(
+        dataset,
+        str(out),
+        training_framing(found),
+        FrontEnd(**found.audio),
+        centre_only=centre_only,
+        workers=workers or usable_cores(),
+        max_bad=max_bad,
+    )

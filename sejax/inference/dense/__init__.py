@@ -1,0 +1,1 @@
+"""A vector for every pixel of a scene, from one pass of the network over it."""

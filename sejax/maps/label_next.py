@@ -1,0 +1,72 @@
+"""The places where a new label would help a map most: doubtful ones, far from the other labels."""
+
+from typing import Any
+
+import numpy as np
+from scipy.spatial import KDTree
+
+from sejax import files
+from sejax.data.formats import projections
+from sejax.maps.dense_maps import Drawn
+from sejax.maps.output.legends import Grid, Legend
+
+ENDING = ".label-next.geojson"
+_PLACES, _SQUARE, _MOST_SQUARES = 25, 8, 2**19
+
+
+class Doubts:
+    """Averages a map's doubt over small squares. A lone doubtful pixel is mostly a mixed one."""
+
+    def __init__(self, grid: Grid, legend: Legend) -> None:
+        self._grid, self._legend = grid, legend
+        self._squares: list[np.ndarray] = []  # Column, row, doubt, mapped value and confidence.
+        self._spacing = 1  # On a large grid, only every so many squares are kept.
+        while grid.height * grid.width > _MOST_SQUARES * (_SQUARE * self._spacing) ** 2:
+            self._spacing *= 2
+
+    def add(self, drawn: Drawn) -> None:
+        (values, confidence), window = drawn.layers, drawn.window
+        rows, cols = (side // _SQUARE for side in window[2:])
+        doubt = 1 - confidence if self._legend.classes else confidence
+        squares = doubt[: rows * _SQUARE, : cols * _SQUARE].reshape(rows, _SQUARE, cols, _SQUARE)
+        means = squares.mean(axis=1).mean(axis=2)[:: self._spacing, :: self._spacing]
+        found = np.nonzero(np.isfinite(means))
+        down, across = (index * _SQUARE * self._spacing + _SQUARE // 2 for index in found)
+        centres = across + window.col + 0.5, down + window.row + 0.5
+        own = means[found], values[down, across], confidence[down, across]
+        self._squares.append(np.column_stack([*centres, *own]))
+
+    def _chosen(self, labelled: np.ndarray) -> list[np.ndarray]:
+        squares = np.vstack([np.zeros((0, 5)), *self._squares])
+        squares = squares[np.lexsort(squares[:, :2].T)]
+        places = squares[:, :2]
+        chosen: list[np.ndarray] = []
+        # Each choice lowers the worth of the ground within half the spacing of an even spread.
+        radius = np.sqrt(len(squares) / _PLACES) * _SQUARE * self._spacing / 2
+        apart = KDTree(labelled).query(places)[0] if len(labelled) else np.full(len(places), radius)
+        worth = squares[:, 2] * np.minimum(apart / max(np.median(apart) if len(apart) else 1, 1), 1)
+        while len(chosen) < _PLACES and worth.max(initial=0) > 0:
+            chosen.append(squares[worth.argmax()])
+            worth = worth * np.minimum(np.hypot(*(places - chosen[-1][:2]).T) / radius, 1)
+        return chosen
+
+    def write(self, path: str, labelled: np.ndarray, field: str) -> None:
+        """`labelled` are the labels' columns and rows on the grid. `field` is left for the user."""
+        grid, names = self._grid, dict(zip(self._legend.codes, self._legend.classes, strict=True))
+        features: list[dict[str, Any]] = []
+        for rank, (col, row, _, value, confidence) in enumerate(self._chosen(labelled), 1):
+            point = projections.apply(grid.transform[:6], np.array([col, row]))
+            if grid.crs and projections.is_on_earth(grid.crs):
+                point = projections.project(point, grid.crs, projections.DEGREES)
+                point = projections.near_longitude(point, 0.0)
+            sureness = "confidence" if names else "expected_error"
+            facts = {
+                "rank": rank,
+                "mapped": names.get(value, value),
+                sureness: round(confidence, 4),
+            }
+            geometry = {"type": "Point", "coordinates": point}
+            features.append(
+                {"type": "Feature", "properties": facts | {field: None}, "geometry": geometry}
+            )
+        files.write_json(path, {"type": "FeatureCollection", "features": features})

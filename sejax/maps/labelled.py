@@ -1,0 +1,102 @@
+"""Dense maps that are learned from labels, and what comes with each: accuracy, areas and doubts."""
+
+import functools
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+
+from sejax import console
+from sejax.data.catalogue.scenes import scene_of
+from sejax.data.catalogue.sheets import Sheet
+from sejax.data.formats import projections
+from sejax.inference.dense.features import DenseFeatures
+from sejax.maps import dense_maps, label_next
+from sejax.maps.areas import ClassAreas
+from sejax.maps.learning import mapper_file
+from sejax.maps.learning.examples import field_of
+from sejax.maps.learning.fitting import Fitting, Request
+from sejax.maps.learning.mapper import CONFIDENCE, Mapper
+from sejax.maps.learning.mapper_file import SavedMapper
+from sejax.maps.mosaic import Mosaic
+from sejax.maps.output.map_files import beside
+
+
+def _headline(accuracy: Mapping[str, Any]) -> str:
+    if not (plain := accuracy.get("bands_alone")):
+        return ""
+    if "r2" in plain:
+        return f"cross-validated R² {accuracy['r2']:.2f} (bands alone {plain['r2']:.2f})"
+    return (
+        f"cross-validated accuracy {accuracy['accuracy']:.0%} (bands alone {plain['accuracy']:.0%})"
+    )
+
+
+def _labels_on(mosaic: Mosaic, mapper: Mapper, places: np.ndarray) -> np.ndarray:
+    """`places`, which are in the common coordinates, as columns and rows of a mosaic."""
+    sheet, reach, _ = next(placed for placed in mosaic.sheets if placed.is_aligned)
+    if (to_common := mapper.coordinates.get(sheet.fingerprint)) is None:
+        return places[:0]
+    return projections.apply((~to_common)[:6], places) + (reach.col, reach.row)
+
+
+def _draw(
+    features: DenseFeatures,
+    mapper: Mapper,
+    mosaics: Mapping[str, Mosaic],
+    accuracy: Mapping[str, Any],
+    labelled: np.ndarray,
+) -> dict[str, Any]:
+    legend, maps, areas = mapper.legend, [], ClassAreas(mapper.legend)
+    tags = {"cross_validation": console.to_json(accuracy)} if accuracy else {}
+    recipe = mapper.dense_map(features, _headline(accuracy), tags)
+    for path, mosaic in mosaics.items():
+        doubts = label_next.Doubts(mosaic.grid, legend)
+        counting = [functools.partial(areas.add, mosaic.grid)] if legend.classes else []
+        written = dense_maps.draw(recipe, mosaic, path, [doubts.add, *counting])
+        written["confidence"] = beside(path, CONFIDENCE)
+        written["label_next"] = beside(path, label_next.ENDING)
+        field = field_of(features.sheets[0].dataset) or "label"
+        doubts.write(written["label_next"], _labels_on(mosaic, mapper, labelled), field)
+        maps.append(written)
+    result = {**accuracy, "classes": dict(zip(legend.codes, legend.classes, strict=True))}
+    if legend.classes:
+        scores = accuracy.get("per_class") or [{"class": name} for name in legend.classes]
+        rows = zip(legend.codes, scores, areas.records(), strict=True)
+        result["per_class"] = [{"code": code, **own, **area} for code, own, area in rows]
+    return result | {"maps": maps}
+
+
+def _masks_clouds(sheet: Sheet) -> bool:
+    return scene_of(sheet.images[0]).masks_clouds
+
+
+def fit_and_draw(
+    features: DenseFeatures, request: Request, mosaics: Mapping[str, Mosaic], save: str = ""
+) -> dict[str, Any]:
+    """`save` names a file for the mapper."""
+    fitting = Fitting(features, request)
+    mapper, accuracy = fitting.fit(keeps_portable=bool(save))
+    if save:
+        clouds = "mask" if _masks_clouds(features.sheets[0]) else "keep"
+        saved = SavedMapper(features.extractor, features.basis, mapper, accuracy, clouds)
+        mapper_file.write(save, saved)
+    stated = accuracy["local" if mapper.local else "portable"]
+    result = _draw(features, mapper, mosaics, stated, fitting.examples.places)
+    return result | ({"mapper": save} if save else {})
+
+
+def draw_saved(
+    features: DenseFeatures, saved: SavedMapper, mosaics: Mapping[str, Mosaic]
+) -> dict[str, Any]:
+    """The accuracy is repeated under a name of its own, because it was measured elsewhere."""
+    mapper = saved.mapper
+    if not all(sheet.fingerprint in mapper.coordinates for sheet in features.sheets):
+        console.note(
+            "The mapper was fitted on other imagery, so its accuracy here is unknown. Another "
+            "season, place or pixel size can lower it greatly."
+        )
+    stated = saved.accuracy["local" if all(map(mapper.is_local, features.sheets)) else "portable"]
+    overall = {key: value for key, value in stated.items() if not isinstance(value, dict | list)}
+    labelled = (mapper.local or mapper.portable).model.places  # type: ignore[union-attr]
+    return {"where_fitted": overall, **_draw(features, mapper, mosaics, {}, labelled)}

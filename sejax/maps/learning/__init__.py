@@ -1,0 +1,1 @@
+"""Learning a map from labelled pixels, and measuring how accurate it is."""

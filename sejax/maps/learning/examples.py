@@ -1,0 +1,164 @@
+"""The labelled pixels that a map learns from, with their features."""
+
+import math
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import numpy as np
+from rasterio import Affine
+
+from sejax import console
+from sejax.data.catalogue.dataset import Dataset
+from sejax.data.catalogue.footprints import indices_by_value
+from sejax.data.catalogue.label_shapes import ShapeLabels
+from sejax.data.catalogue.shape_tiles import shapes_of
+from sejax.data.catalogue.sheets import Sheet
+from sejax.data.formats import projections
+from sejax.data.formats.pixels import IGNORED, Window, whole
+from sejax.errors import UserError
+from sejax.inference.dense import scattered
+from sejax.inference.dense.features import DenseFeatures
+from sejax.inference.dense.scattered import Pixels
+
+MOST_EXAMPLES = 12_000
+_SAMPLED, _SIDE_AT_ONCE, _NO_SHAPE = 3000, 1024, -1
+# A table of labelled pixels has these columns.
+_COLUMNS = [("sheet", int), ("row", int), ("col", int), ("label", float), ("shape", int)]
+
+
+@dataclass(frozen=True)
+class Examples:
+    """Labelled pixels. One that several dates show is an example on each."""
+
+    vectors: np.ndarray
+    places: np.ndarray  # [n, 2], in the sheets' common coordinates.
+    labels: np.ndarray  # A class's code, or a value.
+    shapes: np.ndarray  # The number of its point or polygon. A raster's pixels have their own.
+
+    def spots(self) -> np.ndarray:
+        """A number for each example, which its repeats on other dates share."""
+        return _numbered(np.column_stack([self.shapes, np.floor(self.places)]))
+
+
+class Sample(NamedTuple):
+    """Random valid pixels, which stand for the ground that is to be mapped."""
+
+    pixels: Pixels
+    vectors: np.ndarray
+    places: np.ndarray
+
+
+class Lottery:
+    """Keeps a uniform sample of the tables that it is given, however long they are together."""
+
+    def __init__(self, seed: int) -> None:
+        self._rng, self._tickets = np.random.default_rng(seed), np.zeros(0)
+        self.table, self.offered = np.zeros(0, _COLUMNS), 0
+
+    def add(self, sheet: int, found: "_Found") -> None:
+        self.offered += len(found.labels)
+        tickets = self._rng.random(len(found.labels))
+        kept = _smallest(tickets)
+        table = np.zeros(len(kept), _COLUMNS)
+        table["sheet"] = sheet
+        for (name, _), column in zip(_COLUMNS[1:], found, strict=True):
+            table[name] = column[kept]
+        tickets = np.concatenate([self._tickets, tickets[kept]])
+        kept = _smallest(tickets)
+        self.table, self._tickets = np.concatenate([self.table, table])[kept], tickets[kept]
+
+
+def _smallest(tickets: np.ndarray) -> np.ndarray:
+    if len(tickets) <= MOST_EXAMPLES:
+        return np.arange(len(tickets))
+    return np.sort(np.argpartition(tickets, MOST_EXAMPLES)[:MOST_EXAMPLES])
+
+
+def _numbered(rows: np.ndarray) -> np.ndarray:
+    return np.unique(rows, axis=0, return_inverse=True)[1].ravel()
+
+
+class _Found(NamedTuple):
+    rows: np.ndarray
+    cols: np.ndarray
+    labels: np.ndarray
+    shapes: np.ndarray
+
+
+def _labelled_pixels(mask: Any, scene: Window, continuous: bool) -> Iterator[_Found]:
+    """Those of a scene that lies at this window of its sheet."""
+    if isinstance(mask, ShapeLabels):
+        spots, numbers = mask.spots()
+        rows, cols = (spots.astype(int) + scene[:2]).T
+        yield _Found(rows, cols, mask.shapes.codes[numbers], numbers)
+        return
+    for block in whole(*scene[2:]).in_blocks(_SIDE_AT_ONCE):
+        labels = mask.values(block) if continuous else mask.read(block.select)
+        rows, cols = np.nonzero(np.isfinite(labels) if continuous else labels != IGNORED)
+        top, left = scene.row + block.row, scene.col + block.col
+        yield _Found(rows + top, cols + left, labels[rows, cols], np.full(len(rows), _NO_SHAPE))
+
+
+def _as_numbers(dataset: Dataset, codes: np.ndarray, source: str) -> np.ndarray:
+    """The values of points and polygons, which were read as the names of classes."""
+    distinct, which = np.unique(codes, return_inverse=True)
+    values = []
+    for text in map(dataset.class_name, distinct.astype(int).tolist()):
+        try:
+            values.append(float(text.replace(",", ".").replace("−", "-")))
+        except ValueError:
+            values.append(math.nan)
+        if not math.isfinite(values[-1]):
+            raise UserError(
+                f"{source} has the value {text[:40]!r}, which is no number. Name a column of "
+                "numbers with --field, or make a landcover map of classes."
+            )
+    return np.take(values, which)
+
+
+def field_of(dataset: Dataset) -> str | None:
+    """The column that the labels of points and polygons come from."""
+    masks = (mask for mask in dataset.column("mask") if isinstance(mask, ShapeLabels))
+    return next((mask.reading.rpartition(f" {mask.shapes.crs} ")[0] for mask in masks), None)
+
+
+def find(sheets: Sequence[Sheet], source: str, continuous: bool, seed: int) -> Lottery:
+    """The labelled pixels. `source` names the labels, which the sheets' data set has opened."""
+    dataset, lottery = sheets[0].dataset, Lottery(seed)
+    for number, sheet in enumerate(sheets):
+        for scene, window in sheet.members:
+            for found in _labelled_pixels(scene.mask, window, continuous) if scene.mask else ():
+                lottery.add(number, found)
+    if not lottery.offered:
+        raise UserError(f"No pixel of the imagery has a label in {source}. Check its CRS.")
+    if continuous and shapes_of(dataset):
+        lottery.table["label"] = _as_numbers(dataset, lottery.table["label"], source)
+    return lottery
+
+
+def collect(
+    features: DenseFeatures,
+    coordinates: Mapping[Sheet, Affine],
+    source: str,
+    continuous: bool,
+    seed: int,
+) -> tuple[Examples, Sample]:
+    lottery = find(features.sheets, source, continuous, seed)
+    table, count = lottery.table, len(lottery.table)
+    if count < lottery.offered:
+        console.note(f"A random {count:,} of {lottery.offered:,} labelled pixels are used.")
+    labelled = Pixels(table["sheet"], table["row"], table["col"])
+    pixels, vectors, valid = scattered.sample(features, _SAMPLED, seed, labelled)
+    places = np.column_stack([pixels.cols, pixels.rows]) + 0.5
+    for number, own in indices_by_value(pixels.sheets):
+        places[own] = projections.apply(coordinates[features.sheets[number]][:6], places[own])
+    has_shapes = shapes_of(features.sheets[0].dataset) is not None
+    shapes = table["shape"] if has_shapes else _numbered(np.floor(places[:count]))
+    kept, others = np.flatnonzero(valid[:count]), count + np.flatnonzero(valid[count:])
+    if not len(kept):
+        raise UserError(f"Every label in {source} lies on nodata or cloud. Label clear ground.")
+    if lost := len(np.setdiff1d(shapes, shapes[kept])):
+        console.warn(f"{lost} labels lie on nodata or cloud, and are left out.")
+    examples = Examples(vectors[kept], places[kept], table["label"][kept], shapes[kept])
+    return examples, Sample(pixels.take(others), vectors[others], places[others])
