@@ -3,7 +3,7 @@ VENV ?= .venv
 PINS ?= --constraint requirements.txt
 BIN := $(VENV)/bin
 
-.PHONY: setup setup-test demo lint test test-newest
+.PHONY: setup setup-test demo docs lint test test-newest
 
 setup: $(VENV)/.installed
 
@@ -16,12 +16,16 @@ $(VENV)/.installed: setup.cfg requirements.txt
 
 # Apart from the rest, so that the demo does not wait for torch.
 $(VENV)/.installed-test: $(VENV)/.installed
-	$(BIN)/pip install --quiet $(PINS) --editable '.[torch,test]'
+	$(BIN)/pip install --quiet $(PINS) --editable '.[torch,onnx,docs,test]'
 	touch $@
 
 demo: setup
 	$(BIN)/sejax train --config demo --workdir runs/demo
 	$(BIN)/sejax export runs/demo --out runs/demo.safetensors
+
+# The manual as a site in site/. A broken link is an error.
+docs: setup-test
+	$(BIN)/mkdocs build --strict
 
 lint: setup-test
 	$(BIN)/ruff check .

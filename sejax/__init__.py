@@ -3,7 +3,7 @@
 import importlib
 from typing import TYPE_CHECKING, Any
 
-from sejax.errors import UserError
+from sejax.errors import RunError, Stopped, UserError
 
 if TYPE_CHECKING:
     from sejax import losses
@@ -22,12 +22,16 @@ if TYPE_CHECKING:
     from sejax.commands.train import train
     from sejax.inference.encoder import Encoder
     from sejax.inference.loading import load
+    from sejax.methods import Method
     from sejax.pretraining.pretrain import train_and_evaluate
     from sejax.weights.pytorch import load_torch
 
 __version__ = "0.1.0"
 __all__ = [
     "Encoder",
+    "Method",
+    "RunError",
+    "Stopped",
     "UserError",
     "doctor",
     "download",
@@ -51,6 +55,7 @@ __all__ = [
 # Resolved on first use, so that `sejax --help` and data workers never import JAX.
 _HOMES = {
     "Encoder": "sejax.inference.encoder",
+    "Method": "sejax.methods",
     "load": "sejax.inference.loading",
     "load_torch": "sejax.weights.pytorch",
     "train_and_evaluate": "sejax.pretraining.pretrain",

@@ -39,6 +39,8 @@ class _WholeLines:
 
 def progress(items: Iterable[Any] | None, title: str, **options: Any) -> tqdm:
     """A bar with the time remaining. Quick work shows none, and a log gets a line now and then."""
+    if type(sys.stderr).__module__.startswith("ipykernel"):  # A notebook redraws its last line.
+        return tqdm(items, desc=title, delay=1.0, mininterval=0.5, **options)
     if sys.stderr.isatty():
         return tqdm(items, desc=title, delay=1.0, mininterval=0.2, dynamic_ncols=True, **options)
     pace = dict.fromkeys(("delay", "mininterval", "maxinterval"), LOG_SECONDS)

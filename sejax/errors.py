@@ -15,6 +15,7 @@ _MACHINE_FAULTS = (
     *(errno.ECONNRESET, errno.ECONNABORTED, errno.EAGAIN),
 )
 _OUT_OF_MEMORY = ("RESOURCE_EXHAUSTED", "Insufficient memory", "Out of memory", "bad_alloc")
+_EXTRAS = {"torch": "torch torchvision", "onnx": "onnx onnxruntime"}
 
 STOPPED_STATUS = 75  # EX_TEMPFAIL, so that neither a script nor a scheduler takes it as done.
 INTERRUPTED_STATUS = 130
@@ -107,8 +108,9 @@ def import_extra(module: str, extra: str, purpose: str) -> ModuleType:
     try:
         return importlib.import_module(module)
     except ImportError as error:
+        packages = _EXTRAS[extra]
         raise UserError(
-            f"{purpose} needs {module}. In the sejax checkout, run: pip install '.[{extra}]'"
+            f"{purpose} needs {module}, from sejax's extra [{extra}]. Run: pip install {packages}"
         ) from error
 
 

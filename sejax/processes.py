@@ -13,6 +13,7 @@ from etils import epath
 
 from sejax.errors import UserError
 from sejax.files import is_remote
+from sejax.library_settings import keep_library_settings
 
 
 @contextlib.contextmanager
@@ -38,6 +39,7 @@ def folder_lock(folder: Path | epath.Path) -> Iterator[None]:
 
 def follow_parent(parent: int) -> None:
     """Makes this worker leave Ctrl-C and SIGTERM to its parent, and end when that one does."""
+    keep_library_settings()
     signal.signal(signal.SIGINT, signal.SIG_IGN)
     signal.signal(signal.SIGTERM, signal.SIG_IGN)
 

@@ -7,7 +7,7 @@ from collections.abc import Callable, Generator, Iterable, Iterator
 from concurrent.futures import Future, ThreadPoolExecutor
 from typing import Any, TypeVar
 
-from threadpoolctl import ThreadpoolController
+from threadpoolctl import threadpool_limits
 
 from sejax import machine
 
@@ -16,18 +16,18 @@ R = TypeVar("R")
 _MOST_THREADS = 8  # Each holds a block of a scene, and more mostly wait for Python's lock.
 
 
-class _SingleThreadedBlas:
-    """The limit holds for the whole process, so the last of its users restores what was before."""
+class SharedContext:
+    """A setting of the whole process: its first user enters `make()`, and its last leaves it."""
 
-    def __init__(self) -> None:
+    def __init__(self, make: Callable[[], contextlib.AbstractContextManager[Any]]) -> None:
+        self._make, self._entered = make, contextlib.ExitStack()
         self._lock, self._users = threading.Lock(), 0
-        self._limit: Any = None
 
     @contextlib.contextmanager
     def __call__(self) -> Iterator[None]:
         with self._lock:
             if not self._users:
-                self._limit = ThreadpoolController().limit(limits=1, user_api="blas")
+                self._entered.enter_context(self._make())
             self._users += 1
         try:
             yield
@@ -35,10 +35,10 @@ class _SingleThreadedBlas:
             with self._lock:
                 self._users -= 1
                 if not self._users:
-                    self._limit.restore_original_limits()
+                    self._entered.close()
 
 
-single_threaded_blas = _SingleThreadedBlas()
+single_threaded_blas = SharedContext(lambda: threadpool_limits(1, "blas"))
 
 
 def in_threads(function: Callable[[T], R], items: Iterable[T]) -> Generator[R, None, None]:

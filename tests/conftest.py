@@ -6,12 +6,14 @@ from pathlib import Path
 
 import pytest
 import samples
+from zenodo import server as server
 
 from sejax.cli import main
 
 # Tiny networks take longer to optimise than to run, and many tests compile the same ones.
 os.environ["XLA_FLAGS"] = "--xla_backend_optimization_level=0"
 os.environ["JAX_PLATFORMS"] = "cpu"
+os.environ["ORT_DISABLE_TELEMETRY"] = "1"  # Some tests import onnxruntime themselves.
 os.environ["JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS"] = "0.1"
 
 

@@ -25,6 +25,7 @@ from sejax.data.sampling.batches import Batches
 from sejax.data.sampling.reader import Reader
 from sejax.inference.extraction import Extraction
 from sejax.inference.loading import open_together
+from sejax.library_settings import library_settings
 from sejax.methods.audiovisual import Audiovisual
 from sejax.training.devices import Devices
 from sejax.training.step import Signals, compile_step, initial_state
@@ -94,6 +95,7 @@ def embed(scratch: Path) -> Comparison:
     return compare(lambda: extraction.gather(extraction.images()), *baselines, rounds=CLOSE_ROUNDS)
 
 
+@library_settings()
 def main() -> None:
     ops.keep_freed_memory()  # PyTorch shares the process, and so the benefit.
     for benchmark in (train, serial, store, embed):

@@ -22,6 +22,7 @@ import workloads
 from sejax.config import load_config
 from sejax.data.catalogue.coverage import Coverage
 from sejax.data.sampling.workers import stream
+from sejax.library_settings import library_settings
 from sejax.training import launch, loop
 from sejax.training.devices import Devices
 from sejax.training.run_folder import RunFolder
@@ -94,6 +95,7 @@ def train_on(device: Accelerator, training: loop.Loop, step_seconds: float) -> N
         training.run()
 
 
+@library_settings()
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--steps", type=int, default=1500)

@@ -27,6 +27,7 @@ from sejax.data.sampling.batches import Batches
 from sejax.data.sampling.reader import Reader
 from sejax.data.sampling.triplets import Triplets
 from sejax.data.sampling.views import RandomViews
+from sejax.library_settings import library_settings
 
 PAIRS = 64
 
@@ -72,6 +73,7 @@ def size(folder: Path) -> int:
     return sum(path.stat().st_size for path in folder.rglob("*.*"))
 
 
+@library_settings()
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--scene", type=Path, help="a raster to draw triplets from")

@@ -19,6 +19,7 @@ from workloads import python, sejax
 from sejax.data.catalogue.items import Item
 from sejax.data.formats.images import ImageFile
 from sejax.data.opening import open_data
+from sejax.library_settings import library_settings
 from sejax.similarity import embedding_files
 
 SMALL = ("--config.model.arch=smallnet", "--config.data.image_size=64", "--config.batch_size=64")
@@ -132,6 +133,7 @@ def search(scratch: Path) -> str:
     return f"{sejax('search', scratch / 'e.parquet', '--like', query)} over 1,000,000 × 512"
 
 
+@library_settings()
 def main() -> None:
     for benchmark in (loss, growth, start, large, listing, retrieval, search):
         if benchmark.__name__ in (sys.argv[1:] or [benchmark.__name__]):

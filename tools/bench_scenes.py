@@ -21,6 +21,7 @@ from timing import compare
 from sejax.data.catalogue.items import Item
 from sejax.data.formats.tables import write_csv
 from sejax.data.opening import open_data
+from sejax.library_settings import library_settings
 
 SIDE, UTM = 10_980, "EPSG:32612"
 TRAIN = (
@@ -123,6 +124,7 @@ def pair(scratch: Path) -> str:
     return ", ".join(lines)
 
 
+@library_settings()
 def main() -> None:
     for benchmark in (start, labels, pair):
         if benchmark.__name__ in (sys.argv[1:] or [benchmark.__name__]):

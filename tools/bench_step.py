@@ -1,10 +1,11 @@
-"""Speed of our ResNets against PyTorch's better layout, in float32 on the CPU.
+"""Speed of our ResNets against PyTorch's better layout and onnxruntime, in float32 on the CPU.
 
 python tools/bench_step.py [CASE ...] [--rounds 11] [--untuned]
 """
 
 import argparse
 import dataclasses
+import tempfile
 from collections.abc import Callable
 from typing import Any
 
@@ -16,7 +17,9 @@ import torchvision
 from timing import ROUNDS, compare, seconds
 from torch import nn
 
+import sejax
 from sejax import ops
+from sejax.library_settings import library_settings
 from sejax.models.architectures import ARCHITECTURES
 from sejax.models.resnet import ResNet
 
@@ -116,6 +119,20 @@ def torch_step(case: Case, inputs: list[np.ndarray], layout: Any) -> Callable[[]
     return run
 
 
+def onnx_step(case: Case, inputs: list[np.ndarray]) -> Callable[[], object]:
+    """sejax's own export of the network, in onnxruntime."""
+    with tempfile.TemporaryDirectory() as folder, library_settings():
+        import onnxruntime
+
+        sejax.export(f"random:{case.arch}", out=f"{folder}/model.onnx")
+        options = onnxruntime.SessionOptions()
+        # Its idle threads would otherwise spin, and slow whatever is timed next.
+        options.add_session_config_entry("session.force_spinning_stop", "1")
+        session = onnxruntime.InferenceSession(f"{folder}/model.onnx", options)
+    feed = {"pixels": np.ascontiguousarray(inputs[0].transpose(0, 3, 1, 2))}
+    return lambda: session.run(None, feed)
+
+
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("cases", nargs="*", help=f"any of {', '.join(CASES)}; all by default")
@@ -137,6 +154,10 @@ def main() -> None:
         layouts = torch.contiguous_format, torch.channels_last
         result = compare(ours, *(torch_step(case, inputs, f) for f in layouts), rounds=args.rounds)
         print(f"{name:12} {result}; first call {first:.0f} s", flush=True)
+        if not case.train:
+            print(
+                f"{'onnxruntime':12} {compare(ours, onnx_step(case, inputs), rounds=args.rounds)}"
+            )
 
 
 if __name__ == "__main__":

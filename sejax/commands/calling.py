@@ -10,6 +10,7 @@ from typing import Any, NamedTuple, ParamSpec
 from sejax import console
 from sejax.commands.parameters import REQUIRED, Parameter, as_flag, description_of, parameters_of
 from sejax.errors import UserError, naming_on_out_of_memory, nearest
+from sejax.library_settings import library_settings
 
 Result = dict[str, Any]
 Overrides = Mapping[str, Any] | None
@@ -50,7 +51,7 @@ def _config_key(keyword: str) -> str | None:
     return key if "." in key or key in base_config("") else None
 
 
-def _by_name(
+def arguments_by_name(
     name: str, parameters: Sequence[Parameter], values: Sequence[Any], keywords: Mapping[str, Any]
 ) -> dict[str, Any]:
     positional = [parameter.name for parameter in parameters if parameter.is_positional]
@@ -101,14 +102,14 @@ def command(function: Callable[P, Result]) -> Callable[P, Result]:
 
     @functools.wraps(function)
     def call(*values: Any, **keywords: Any) -> Result:
-        given = _by_name(function.__name__, parameters, values, keywords)
+        given = arguments_by_name(function.__name__, parameters, values, keywords)
         arguments = {
             p.name: p.checked(given[p.name]) if p.name in given else p.default for p in parameters
         }
         named = frozenset(name for name, value in given.items() if value is not None)
         token = _call.set(_Call(named, _memory_settings(function.__name__, arguments)))
         try:
-            with naming_on_out_of_memory(memory_settings()):
+            with library_settings(), naming_on_out_of_memory(memory_settings()):
                 return console.plain(function(**arguments))  # type: ignore[call-arg]
         finally:
             _call.reset(token)

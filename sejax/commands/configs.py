@@ -9,7 +9,7 @@ from ml_collections import ConfigDict
 from sejax.commands.calling import Overrides
 from sejax.config.base import with_later_keys
 from sejax.config.checks import check_config
-from sejax.config.loading import load_config, open_keys, override
+from sejax.config.loading import load_config, method_title, open_keys, override
 from sejax.errors import UserError
 from sejax.files import PathLike
 
@@ -35,7 +35,8 @@ def configured(config: Config, overrides: Overrides, **shorthands: Any) -> Confi
 
 
 def default_workdir(config: Config) -> str:
-    return f"runs/{config.method if isinstance(config, ConfigDict) else Path(config).stem}"
+    name = method_title(config.method) if isinstance(config, ConfigDict) else Path(config).stem
+    return f"runs/{name}"
 
 
 def settled(config: ConfigDict, open_data: Callable[[int], "Dataset"]) -> "Dataset":

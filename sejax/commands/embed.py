@@ -7,7 +7,7 @@ from typing import Annotated, Any, Literal, Unpack
 from sejax import files
 from sejax.commands import dense
 from sejax.commands.calling import Result, command, warn_unused
-from sejax.commands.options import AutoOptions, DataOptions, only, open_extraction
+from sejax.commands.options import PREPROCESSING, AutoOptions, DataOptions, only, open_extraction
 from sejax.commands.parameters import Count, Flag, Share
 from sejax.errors import UserError
 from sejax.files import PathLike
@@ -30,8 +30,8 @@ def embed(
     """Write a vector for every image, tile or recording, or for every pixel of some scenes.
 
     Args:
-        weights: A run folder, an export, a torchvision state dict, random:ARCH, bandstats, pca,
-            ica or kmeans. For a raster, auto trains an encoder on the data first.
+        weights: A run folder, an export, a torchvision state dict, an ONNX model, random:ARCH,
+            bandstats, pca, ica or kmeans. For a raster, auto trains an encoder on the data first.
         data: A folder, table, raster, product, STAC item, URL, store or tfds:NAME. Commas join
             several.
         out: A .npz or .parquet table of items, or a .tif raster with a vector for every pixel.
@@ -56,19 +56,18 @@ def embed(
     reading["tile_size"] = extraction.dataset.size if extraction.dataset.scenes else None
     opened = {
         "weights": _absolute_if_file(weights),
-        "remeasure": options["remeasure"],
-        "missing_bands": options["missing_bands"],
+        **{name: value for name, value in options.items() if name in PREPROCESSING},
         "data_options": reading | {"labels": _absolute_if_file(options["labels"])},
     }
     if audio:
-        warn_unused("no image is read", "bands", "image_size", "remeasure", "missing_bands")
+        warn_unused("no image is read", "bands", "image_size", *PREPROCESSING)
     elif shared:
         warn_unused("the shared space has the weights' own size", "image_size")
     return embed(extraction, out, audio=audio, shared=shared, arguments=opened)
 
 
 def _absolute_if_file(name: PathLike) -> str:
-    return files.absolute(name) if os.path.exists(name) else str(name)
+    return files.absolute(name) if os.path.exists(str(name).partition(":")[0]) else str(name)
 
 
 def _raster(

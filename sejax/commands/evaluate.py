@@ -72,8 +72,8 @@ def evaluate(
 
     Args:
         task: The protocol.
-        weights: A run folder, an export, a torchvision state dict, random:ARCH, bandstats, pca,
-            ica or kmeans.
+        weights: A run folder, an export, a torchvision state dict, an ONNX model, random:ARCH,
+            bandstats, pca, ica or kmeans.
         data: Labelled images, or scenes with --labels.
         shots: Training labels for each class (fewshot takes 5).
         count: Training labels in all (forest takes 1,000).

@@ -16,13 +16,16 @@ def export(
     keep_head: bool = False,
     no_readout: bool = False,
 ) -> Result:
-    """Write an encoder as a torchvision state dict, with its preprocessing in a JSON beside it.
+    """Write an encoder as a torchvision state dict, or as an ONNX model.
+
+    A state dict has its preprocessing in a JSON file beside it. An ONNX model takes raw pixels, and
+    gives features, or class scores if it was fine-tuned or segments.
 
     Args:
         weights: A run folder, or any other weights of a network.
-        out: The file to write: .safetensors or .pt.
+        out: The file to write: .safetensors, .pt or .onnx.
         encoder: Which of an audiovisual run's two encoders to write.
-        keep_head: Keeps the head as well, under the name fc.
+        keep_head: Keeps the head as well: as fc in a state dict, and as the output in ONNX.
         no_readout: Leaves out the readout that the fast recipe fits after training.
     """
     from sejax.inference.loading import load

@@ -3,7 +3,7 @@
 from collections.abc import Mapping
 from typing import TYPE_CHECKING, Annotated, Any, Literal, Unpack
 
-from sejax import files
+from sejax import console, files
 from sejax.commands import dense as dense_scenes
 from sejax.commands.calling import Result, command, warn_unused, was_given
 from sejax.commands.options import AutoOptions, Classifier, open_extraction
@@ -210,6 +210,8 @@ def _with_saved_mapper(
     saved = mapper_file.read(path)
     if kind != (own := "landcover" if saved.mapper.legend.classes else "values"):
         raise UserError(f"{path} maps {own}. Use `sejax map {own}`.")
+    if options["remeasure"] or options["mean"] is not None or options["missing_bands"] == "mean":
+        console.warn("the mapper was fitted with other preprocessing, which lowers its accuracy.")
     clouds = options["clouds"] if was_given("clouds") else saved.clouds
     scenes = dense_scenes.open_scenes(saved.extractor, data, out, options, clouds=clouds)
     result = labelled.draw_saved(scenes.features(saved.basis), saved, scenes.mosaics)

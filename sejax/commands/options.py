@@ -14,6 +14,7 @@ if TYPE_CHECKING:
     from sejax.inference.extraction import Extraction
 
 Classifier = Literal["knn", "logistic", "svm", "forest"]
+PREPROCESSING = ("remeasure", "mean", "std", "missing_bands")
 
 
 def _reading(help: str, default: Any = None, metavar: str | None = None) -> Flag:
@@ -66,6 +67,14 @@ class ExtractionOptions(DataOptions, total=False):
     ]
     remeasure: Annotated[
         bool, _applying("Standardises by the data's statistics, in place of the weights'.", False)
+    ]
+    mean: Annotated[
+        str | float | Sequence[float] | None,
+        _applying("Each band's mean in the data's units, to standardise by: 123.7,116.3,103.5."),
+    ]
+    std: Annotated[
+        str | float | Sequence[float] | None,
+        _applying("Each band's standard deviation, likewise. One number stands for all bands."),
     ]
     missing_bands: Annotated[
         Literal["refuse", "mean"],
@@ -120,8 +129,7 @@ def open_extraction(
     extractor, dataset = open_together(
         weights,
         data,
-        remeasure=options["remeasure"],
-        missing_bands=options["missing_bands"],
+        **{name: options[name] for name in PREPROCESSING},
         **(only(DataOptions, options) | opening),
     )
     warn_unused_for_data(dataset, options)

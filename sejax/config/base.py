@@ -72,9 +72,10 @@ def without_unused_later_keys(config: ConfigDict) -> dict[str, Any]:
 
 
 def base_config(method: str, **loss: Any) -> ConfigDict:
-    """A config for `sejax/methods/<method>.py`, whose own settings go under `loss`.
+    """A config with every key at its default. The method's own settings go under `loss`.
 
-    It is locked, so that a mistyped key in a config file is an error.
+    `method` is a shipped one's name, or your own as `FILE.py`, `FILE.py:Class` or `module:Class`.
+    The config is locked, so that a mistyped key in a config file is an error.
     """
     config = {
         "method": method,

@@ -23,9 +23,30 @@ def shipped_names(folder: Path = SHIPPED) -> list[str]:
     return sorted(path.stem for path in folder.glob("[!_]*.py"))
 
 
+def _find(name: str, folder: Path) -> Path:
+    """`configs/NAME.py` means the shipped file wherever sejax is installed, as in its checkout."""
+    if os.path.isfile(name):
+        return Path(name)
+    if name.startswith("configs/") and name.endswith(".py"):
+        return SHIPPED / name.removeprefix("configs/")
+    return folder / f"{name}.py"
+
+
+def split_method(method: str) -> tuple[str, str]:
+    """`SOURCE:Class` in its parts. The class is empty where none is named."""
+    source, colon, name = method.rpartition(":")
+    return (source, name) if colon and name.isidentifier() else (method, "")
+
+
+def method_title(method: str) -> str:
+    """A method's name without the path of its file, for what is shared with others."""
+    source, name = split_method(method)
+    return name or Path(source).stem
+
+
 def run_file(name: str, function: str, folder: Path = SHIPPED) -> Any:
     """Calls `function` of the Python file at `name`, or of the one so named in `folder`."""
-    path = Path(name) if os.path.isfile(name) else folder / f"{name}.py"
+    path = _find(name, folder)
     if not path.is_file():
         names = shipped_names(folder)
         raise UserError(
@@ -45,6 +66,10 @@ def run_file(name: str, function: str, folder: Path = SHIPPED) -> Any:
 def load_config(name: str, overrides: Mapping[str, Any] | None = None) -> ConfigDict:
     """The config in a file, or shipped under a bare name, with dotted keys overridden."""
     config = run_file(name, "get_config")
+    if not isinstance(config, ConfigDict):
+        raise UserError(f"get_config() in {name} must return the config.")
+    if split_method(config.method)[0].endswith(".py"):  # It lies beside the config.
+        config.method = os.path.abspath(_find(name, SHIPPED).parent / config.method)
     override(config, overrides or {})
     return config
 
@@ -79,7 +104,14 @@ def override(config: ConfigDict, overrides: Mapping[str, Any]) -> None:
             value = _parse(key, value, usual[key] if key in CHOSEN_KEYS else current[key])
         elif isinstance(value, os.PathLike):
             value = os.fspath(value)
-        config.update_from_flattened_dict({key: value})
+        try:
+            config.update_from_flattened_dict({key: tuple(value) if type(value) is list else value})
+        except TypeError as error:
+            raise _wrong_kind(key, value, current[key]) from error
+
+
+def _wrong_kind(key: str, value: Any, like: Any) -> UserError:
+    return UserError(f"{key} cannot be {value!r}. It takes a value like its present one, {like!r}.")
 
 
 def _parse(key: str, text: str, like: Any) -> Any:
@@ -99,9 +131,7 @@ def _parse(key: str, text: str, like: Any) -> Any:
             return int(float(text))
         return type(like)(text)
     except (KeyError, ValueError) as error:
-        raise UserError(
-            f"{key} cannot be {text!r}. It takes a value like its present one, {like!r}."
-        ) from error
+        raise _wrong_kind(key, text, like) from error
 
 
 def split_overrides(arguments: Sequence[str]) -> tuple[dict[str, str], list[str]]:

@@ -1,6 +1,9 @@
 """Bringing data to the bands and the units that some weights learned from."""
 
+from collections.abc import Sequence
 from dataclasses import replace
+
+import numpy as np
 
 from sejax import console
 from sejax.card import Inputs
@@ -8,6 +11,8 @@ from sejax.data.catalogue import matching
 from sejax.data.catalogue.bands import Bands, conversion, listed
 from sejax.data.catalogue.dataset import Dataset
 from sejax.errors import UserError
+
+Numbers = str | float | Sequence[float]
 
 
 def in_bands_of(inputs: Inputs, dataset: Dataset) -> Dataset:
@@ -84,3 +89,22 @@ def in_units_of(inputs: Inputs, dataset: Dataset) -> Dataset:
             )
             break
     return dataset.with_bands(bands)
+
+
+def normalised_by(inputs: Inputs, mean: Numbers, std: Numbers) -> Inputs:
+    """`inputs` with another mean and deviation, each for every band or one for all."""
+
+    def for_each_band(flag: str, given: Numbers, least: float) -> tuple[float, ...]:
+        try:
+            values = np.array(given.split(",") if isinstance(given, str) else given, float)
+            if np.isfinite(values).all() and (values > least).all():
+                return tuple(np.broadcast_to(values, len(inputs.bands)).tolist())
+        except (ValueError, TypeError):
+            pass
+        raise UserError(
+            f"{flag} cannot be {given!r}. Give one {'positive ' * (least == 0)}number, or one for "
+            f"each of the weights' {len(inputs.bands)} bands, with commas between them."
+        )
+
+    mean, std = for_each_band("--mean", mean, -np.inf), for_each_band("--std", std, 0)
+    return replace(inputs, mean=mean, std=std)

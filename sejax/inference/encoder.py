@@ -46,6 +46,9 @@ class Extractor(abc.ABC):
     def fingerprint(self) -> str:
         """Equal for two extractors that give the same features."""
 
+    def check_size(self, size: int) -> None:
+        """Refuses a size of image that it cannot take."""
+
     def checked(self, images: ArrayLike, inputs: Inputs | None = None) -> np.ndarray:
         """`images` with the weights' bands, picked out if the source's others are there too."""
         images, inputs = np.asarray(images), inputs or self.inputs

@@ -36,7 +36,10 @@ class Embedded:
 
 def as_encoder(extractor: Extractor) -> Encoder:
     if not isinstance(extractor, Encoder):
-        raise UserError("This needs a network's weights, and a baseline has none.")
+        raise UserError(
+            "This needs a network's weights, and a baseline has none. An ONNX model gives only "
+            "frozen features of whole images."
+        )
     return extractor
 
 
@@ -57,6 +60,7 @@ class Extraction:
     ) -> None:
         self.extractor, self.dataset = extractor, dataset
         self.size = size or extractor.inputs.image_size
+        extractor.check_size(self.size)
         self.bad_files = BadFileLog(dataset.bad, dataset.file_count, max_bad, "--max-bad")
         self.reader = Reader(dataset, extractor.inputs.mean, max_nodata)
         self._on_nodata = [0]  # In a list, so that the parts made by `on` share the count.

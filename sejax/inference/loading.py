@@ -1,7 +1,6 @@
 """From a WEIGHTS argument to something that embeds."""
 
 import contextlib
-import dataclasses
 import os
 from typing import Any
 
@@ -14,9 +13,13 @@ from sejax.data.opening import open_data
 from sejax.data.sampling.statistics import measure_pixels
 from sejax.errors import UserError
 from sejax.inference import band_choice, baselines
+from sejax.inference.band_choice import Numbers
 from sejax.inference.encoder import Encoder, Extractor
 from sejax.inference.extraction import as_encoder
 from sejax.inference.missing_bands import filled_with_mean
+from sejax.inference.onnx_encoder import OnnxEncoder
+from sejax.inference.onnx_file import OnnxFile, is_onnx
+from sejax.library_settings import library_settings
 from sejax.training import checkpoint_folders, checkpoints
 from sejax.training.run_folder import RunFolder
 from sejax.weights import export, importing, readout_file, tensor_files
@@ -31,18 +34,24 @@ def load(weights: files.PathLike, data: files.PathLike | None = None) -> Encoder
 
     Weights that do not know their bands and statistics take them from `data`.
     """
-    return as_encoder(open_weights(weights, None if data is None else open_data(data)))
+    with library_settings():
+        return as_encoder(open_weights(weights, None if data is None else open_data(data)))
 
 
 def load_own(weights: files.PathLike, quiet: bool = False) -> Encoder | None:
     """The encoder in a run folder or an export. Other weights need data to be understood."""
     if _baseline(weights):
         return None
+    if is_onnx(weights):
+        raise UserError(
+            f"{weights} is an ONNX model, which gives frozen features and cannot be trained, "
+            "exported or loaded as an Encoder. Use the run or the state dict that it came from."
+        )
     run = RunFolder(weights)
     if not run.path.exists():
         raise UserError(
-            f"There are no weights at {weights}. Give a run folder, a .pt or .safetensors file, "
-            f"random:resnet18, or one of: {', '.join(_BASELINES[1:])}."
+            f"There are no weights at {weights}. Give a run folder, a .pt, .safetensors or .onnx "
+            f"file, random:resnet18, or one of: {', '.join(_BASELINES[1:])}."
         )
     if not run.path.is_dir():
         description = tensor_files.read_description(weights)
@@ -85,13 +94,16 @@ def measured_inputs(dataset: Dataset) -> Inputs:
     return Inputs.of_images(dataset, dataset.size, measure_pixels(_training_part(dataset)))
 
 
-def open_weights(weights: files.PathLike, dataset: Dataset | None) -> Extractor:
+def open_weights(
+    weights: files.PathLike, dataset: Dataset | None, is_told: bool = False
+) -> Extractor:
+    """With `is_told`, the user gives the normalisation, so none is assumed aloud."""
     if own := load_own(weights):
         return own
     has_images = dataset is not None and len(dataset.bands) > 0
     measured = measured_inputs(dataset) if dataset and has_images else None
     if not _baseline(weights):
-        return Encoder.of(importing.import_weights(weights, measured))
+        return Encoder.of(importing.import_weights(weights, measured, quiet=is_told))
     kind, *options = _baseline(weights)
     arch = options.pop(0) if kind == "random" and options else "resnet18"
     if len(options) > 1 or not all(
@@ -114,41 +126,69 @@ def open_together(
     data: files.PathLike,
     *,
     remeasure: bool = False,
+    mean: Numbers | None = None,
+    std: Numbers | None = None,
     missing_bands: str = "refuse",
     quiet: bool = False,
     **options: Any,
 ) -> tuple[Extractor, Dataset]:
     """Weights, and data in the bands that they take. `options` are `open_data`'s.
 
-    With `remeasure`, inputs are standardised with the data's statistics and not the weights'.
+    Inputs are standardised with `mean` and `std` if those are given, with the data's statistics
+    with `remeasure`, and else with the weights'.
     """
-    own = weights if isinstance(weights, Extractor) else load_own(weights)
+    is_told, onnx = mean is not None or std is not None, None
+    if is_told and (remeasure or mean is None or std is None):
+        raise UserError("Give --mean and --std together, and without --remeasure.")
+    if isinstance(weights, Extractor):
+        own: Extractor | None = weights
+    elif is_onnx(weights):
+        onnx = OnnxFile(weights)
+        own = OnnxEncoder(onnx) if onnx.own_inputs else None
+    else:
+        own = load_own(weights)
     if own and not options.get("tile_size"):
         options["tile_size"] = own.inputs.image_size
     dataset = open_data(data, **options)
     for note in () if quiet else dataset.notes:
         console.note(note)
-    extractor = own or open_weights(str(weights), dataset)
+    if onnx and not own:
+        measured = measured_inputs(dataset) if len(dataset.bands) else None
+        own = OnnxEncoder(onnx, measured, is_told or remeasure)
+    extractor = own or open_weights(str(weights), dataset, is_told or remeasure)
     if extractor.inputs.front_end or not len(dataset.bands):
         return extractor, dataset
     if missing_bands == "mean":
         extractor = filled_with_mean(as_encoder(extractor), dataset.bands)
     dataset = band_choice.in_bands_of(extractor.inputs, dataset)
-    if remeasure and isinstance(extractor, Encoder):
-        found = measured_inputs(dataset)
-        inputs = dataclasses.replace(extractor.inputs, mean=found.mean, std=found.std)
-        return extractor.with_inputs(inputs.reading(dataset.bands)), dataset
-    dataset = band_choice.in_units_of(extractor.inputs, dataset)
-    _warn_of_other_units(extractor.inputs, dataset)
+    if not ((is_told or remeasure) and isinstance(extractor, Encoder | OnnxEncoder)):
+        if is_told:
+            raise UserError("--mean and --std are for networks. A baseline measures the data.")
+        dataset = band_choice.in_units_of(extractor.inputs, dataset)
+    else:
+        if mean is None or std is None:
+            found = measured_inputs(dataset)
+            mean, std = found.mean, found.std
+        inputs = band_choice.normalised_by(extractor.inputs, mean, std)
+        extractor = extractor.with_inputs(inputs.reading(dataset.bands))
+    if not remeasure:
+        _warn_of_other_units(extractor.inputs, dataset, is_told)
     return extractor, dataset
 
 
-def _warn_of_other_units(inputs: Inputs, dataset: Dataset) -> None:
+def _warn_of_other_units(inputs: Inputs, dataset: Dataset, is_told: bool) -> None:
+    if is_told and not any(inputs.mean):  # The pixels are meant to be only scaled.
+        return
+    fix = (
+        "Give --mean and --std in the data's units"
+        if is_told
+        else "If the units differ, add --remeasure"
+    )
     with contextlib.suppress(UserError):  # A sample that is all nodata tells nothing.
         found = measure_pixels(dataset.sample(16))
         gap = np.abs(np.subtract(found.mean, inputs.mean)) / inputs.std
         if np.median(gap) > _FAR_OFF or np.median(np.divide(found.std, inputs.std)) < _FAR_OFF**-2:
             console.warn(
                 f"the data's band means ({console.as_text(found.mean)}) are far from the weights' "
-                f"({console.as_text(inputs.mean)}). If the units differ, add --remeasure."
+                f"({console.as_text(inputs.mean)}). {fix}."
             )

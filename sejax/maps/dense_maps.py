@@ -119,8 +119,9 @@ def draw(
                 watch(drawn)
     bands = mosaic.sheets[0].sheet.dataset.bands
     raw = imagery.pixels * np.array(inputs.std, np.float32) + np.array(inputs.mean, np.float32)
-    names = [band.common or band.name for band in bands.in_use]
-    colour = previews.in_colour(raw, names, bands.dtype == "uint8" and not bands.converts)
+    colour = previews.in_colour(
+        raw, bands.colour_names, bands.dtype == "uint8" and not bands.converts
+    )
     preview = map_files.beside(path, ".png")
     previews.draw(preview, dense.legend, shown.pixels, colour, dense.note)
     return {"map": path, "preview": preview}

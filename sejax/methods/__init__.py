@@ -1,19 +1,20 @@
-"""One file per training objective. `config.method` names the file, which sets `METHOD`."""
+"""One file for each training objective, and the pieces from which to write one of your own."""
 
-import importlib
-import pkgutil
+from sejax.card import training_framing
+from sejax.data.sampling.views import RandomViews
+from sejax.methods.base import Batch, Method, Metrics, top1
+from sejax.methods.networks import Networks
+from sejax.methods.registry import method_class as method_class
+from sejax.methods.registry import method_names as method_names
+from sejax.models.heads import Head
 
-from sejax.errors import check_choice
-from sejax.methods.base import Method
-
-
-def method_names() -> list[str]:
-    names = [module.name for module in pkgutil.iter_modules(__path__)]
-    return [
-        name for name in names if hasattr(importlib.import_module(f"{__name__}.{name}"), "METHOD")
-    ]
-
-
-def method_class(name: str) -> type[Method]:
-    check_choice("method", name, method_names())
-    return importlib.import_module(f"{__name__}.{name}").METHOD
+__all__ = [
+    "Batch",
+    "Head",
+    "Method",
+    "Metrics",
+    "Networks",
+    "RandomViews",
+    "top1",
+    "training_framing",
+]

@@ -12,6 +12,7 @@ from ml_collections import ConfigDict
 
 from sejax import losses
 from sejax.card import Card, Inputs, Tower, training_framing
+from sejax.config.loading import method_title
 from sejax.data.catalogue.dataset import Dataset
 from sejax.data.catalogue.items import Item
 from sejax.data.formats.audio import DECIBELS, FrontEnd
@@ -68,7 +69,7 @@ class Audiovisual(Method):
             "image": Tower.named(config.model.arch, image),
             "audio": Tower.named(config.model.audio_arch, sound),
         }
-        return Card(config.method, towers, DISTANCES[config.loss.name])
+        return Card(method_title(config.method), towers, DISTANCES[config.loss.name])
 
     @property
     def sound(self) -> Inputs:

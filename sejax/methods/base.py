@@ -11,6 +11,7 @@ from jax import Array
 from ml_collections import ConfigDict
 
 from sejax.card import Card, Inputs, Tower, training_framing
+from sejax.config.loading import method_title
 from sejax.data.catalogue.dataset import Dataset
 from sejax.data.catalogue.items import Item
 from sejax.data.sampling.statistics import measure_pixels
@@ -61,7 +62,7 @@ class Method(abc.ABC):
         """Measures the training data, once for a run."""
         statistics = measure_pixels(dataset, training_framing(config).region_of)
         inputs = Inputs.of_images(dataset, config.data.image_size, statistics)
-        return Card(config.method, {"image": Tower.named(config.model.arch, inputs)})
+        return Card(method_title(config.method), {"image": Tower.named(config.model.arch, inputs)})
 
     def backbone(self, tower: Tower) -> nn.Module:
         return ResNet(tower.architecture, self.dtype, self.config.remat)

@@ -13,8 +13,8 @@ from sejax.models.heads import LINEAR_INIT
 from sejax.models.layers import BatchNorm, Conv
 
 OUTPUT_STRIDE = 16
-_RATES = (6, 12, 18)
-_DETAIL_STRIDE, _DETAIL_WIDTH = 4, 48
+RATES = (6, 12, 18)
+DETAIL_STRIDE, _DETAIL_WIDTH = 4, 48
 
 
 def _enlarge(x: Array, height: int, width: int) -> Array:
@@ -35,12 +35,12 @@ class DeepLabV3Plus(nn.Module):
             return ops.relu(BatchNorm(self.dtype, name=f"{name}_bn")(x, train))
 
         deep, (_, height, width, _) = maps[-1], images.shape
-        branches = [layer("point", deep, 1), *(layer(f"rate{r}", deep, 3, r) for r in _RATES)]
+        branches = [layer("point", deep, 1), *(layer(f"rate{r}", deep, 3, r) for r in RATES)]
         overall = layer("overall", deep.mean(axis=(1, 2), keepdims=True), 1)
         branches.append(jnp.broadcast_to(overall, branches[0].shape))
         context = layer("merge", jnp.concatenate(branches, axis=-1), 1)
 
-        fine = [x for x in maps if x.shape[1] * _DETAIL_STRIDE >= height] or maps[:1]
+        fine = [x for x in maps if x.shape[1] * DETAIL_STRIDE >= height] or maps[:1]
         detail = layer("detail", fine[-1], 1, width=_DETAIL_WIDTH)
         x = jnp.concatenate([_enlarge(context, *detail.shape[1:3]), detail], axis=-1)
         x = layer("refine2", layer("refine1", x, 3), 3).astype(jnp.float32)

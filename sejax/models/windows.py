@@ -1,17 +1,17 @@
-"""Where a readout looks in a feature map. JAX, PyTorch and the fit share these constants."""
+"""Where a readout looks in a feature map. JAX, PyTorch, ONNX and the fit share these constants."""
 
 import numpy as np
 
 STAGES = 2  # The backbone's last ones.
 COARSE_CELL = 3  # Deviations are also taken between means of so many cells a side.
 EPSILON = 1e-4  # Under each root, whose slope would otherwise magnify rounding near zero.
-_CENTRE_DEVIATION = 0.17  # As a share of the side.
+CENTRE_DEVIATION = 0.17  # As a share of the side.
 
 
 def window_weights(rows: int, cols: int) -> np.ndarray:
     """Weights [2, rows * cols] that each sum to one: the whole map's, and its centre's."""
     down, across = ((np.arange(side) + 0.5) / side - 0.5 for side in (rows, cols))
-    centre = np.exp(-(down[:, None] ** 2 + across**2).ravel() / (2 * _CENTRE_DEVIATION**2))
+    centre = np.exp(-(down[:, None] ** 2 + across**2).ravel() / (2 * CENTRE_DEVIATION**2))
     return np.array([np.full(rows * cols, 1 / (rows * cols)), centre / centre.sum()], np.float32)
 
 

@@ -6,11 +6,13 @@ from jax.experimental import multihost_utils
 from ml_collections import ConfigDict
 
 from sejax import files
+from sejax.library_settings import library_settings
 from sejax.pretraining import plan as planning
 from sejax.training.launch import fit, locked_run
 from sejax.training.run_folder import RunFolder
 
 
+@library_settings()
 def train_and_evaluate(
     config: ConfigDict, workdir: files.PathLike, *, profile: bool = False
 ) -> dict[str, Any]:

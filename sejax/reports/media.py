@@ -11,6 +11,7 @@ import numpy as np
 import soundfile
 from matplotlib.figure import Figure
 
+from sejax import console
 from sejax.data.formats.audio import AudioFile, FrontEnd, Sound
 from sejax.data.sampling.framing import resize
 
@@ -51,21 +52,44 @@ def clip(path: str) -> str:
     return _uri("audio/mpeg", output.getvalue())
 
 
+def _series(records: Sequence[Mapping[str, Any]]) -> dict[str, dict[str, np.ndarray]]:
+    """Each score's steps and values [2, n], by its name and then by what it was measured on."""
+    found: dict[str, dict[str, np.ndarray]] = {"loss": {}}
+    for key in dict.fromkeys(key for record in records for key in record if key not in _NOT_CURVES):
+        part, _, name = key.rpartition("/")
+        label = {"": "training", "val": "held out"}.get(part, part.removeprefix("val/"))
+        points = np.array([(r["step"], r[key]) for r in records if key in r], float).T
+        found.setdefault(name.replace("_", " "), {})[label.replace("_", " ")] = points
+    return {name: lines for name, lines in found.items() if lines}
+
+
+def _has_a_course(lines: Mapping[str, np.ndarray]) -> bool:
+    return any(points.shape[1] > 1 for points in lines.values())
+
+
+def single_scores(records: Sequence[Mapping[str, Any]]) -> list[list[str]]:
+    """A table, with its header, of the scores that were measured only once. They make no curve."""
+    single = {name: lines for name, lines in _series(records).items() if not _has_a_course(lines)}
+    labels = list(dict.fromkeys(label for lines in single.values() for label in lines))
+    rows = [
+        [name, *(console.as_text(float(lines[x][1, 0])) if x in lines else "" for x in labels)]
+        for name, lines in single.items()
+    ]
+    return [["score", *labels], *rows] if rows else []
+
+
 def curves(records: Sequence[Mapping[str, Any]]) -> list[dict[str, str]]:
-    """A plot for each score. Those that differ only in their prefix share one."""
-    keys = dict.fromkeys(key for record in records for key in record if key not in _NOT_CURVES)
+    """A plot for each score that was measured more than once, on whatever data."""
     plots = []
-    for name in dict.fromkeys(["loss", *(key.split("/")[-1] for key in keys)] if keys else []):
+    for name, lines in _series(records).items():
+        if not _has_a_course(lines):
+            continue
         figure, output = Figure((4, 2.6), layout="constrained"), io.BytesIO()
         axis = figure.subplots()
-        for key in (key for key in keys if key.split("/")[-1] == name):
-            steps, values = np.array([(r["step"], r[key]) for r in records if key in r], float).T
-            label = key.removesuffix(name).strip("/").removeprefix("val/").replace("_", " ")
+        for label, (steps, values) in lines.items():
             style = "k_:" if label == "chance" else ".-" if len(steps) < 30 else "-"
-            axis.plot(
-                steps, values, style, label={"": "training", "val": "held out"}.get(label, label)
-            )
-        axis.set(title=name.replace("_", " "), xlabel="step", xlim=(0, 1.03 * records[-1]["step"]))
+            axis.plot(steps, values, style, label=label)
+        axis.set(title=name, xlabel="step", xlim=(0, 1.03 * records[-1]["step"]))
         axis.spines[["top", "right"]].set_visible(False)
         if len(axis.lines) > 1:
             axis.legend(frameon=False, fontsize=8)

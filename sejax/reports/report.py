@@ -155,6 +155,7 @@ def report(
     content: dict[str, Any] = {
         "title": run.path.name,
         "facts": facts,
+        "scores": media.single_scores(records),
         "curves": media.curves(records),
         "tiles": page.tiles(),
     }

@@ -70,6 +70,7 @@ class Index:
         weights = self._weights or origin["weights"]
         options = {**origin["data_options"], "remeasure": origin["remeasure"]}
         options["missing_bands"] = origin.get("missing_bands", "refuse")
+        options |= {name: origin.get(name) for name in ("mean", "std")}
         if origin["format_version"] == 1:  # Its bands were matched by position.
             options["bands"] = origin["bands"]
         extractor, dataset = open_together(weights, origin["data"], **options)

@@ -2,7 +2,6 @@
 
 import asyncio
 import json
-import logging
 import re
 import sys
 import zlib
@@ -32,9 +31,6 @@ _MACHINE_FAILURE = re.compile(
     "PERMISSION_DENIED|RESOURCE_EXHAUSTED|UNAUTHENTICATED|UNAVAILABLE"
 )
 Arrays = dict[str, np.ndarray]
-
-# Orbax logs every failure at length before it raises it.
-logging.getLogger("absl").setLevel(logging.CRITICAL)
 
 
 class Position(NamedTuple):

@@ -10,10 +10,10 @@ from sejax.data.catalogue.fingerprint import digest
 from sejax.errors import UserError
 from sejax.models.architectures import ARCHITECTURES
 from sejax.weights import names, tensor_files
-from sejax.weights.model import READOUT, Model
+from sejax.weights.model import READOUT, SEGMENTER, Model
+from sejax.weights.onnx_export import export_onnx
 
 _TORCHVISION = ("resnet18", "resnet34", "resnet50")
-_SEGMENTER = "segmenter"
 
 
 def export(
@@ -23,11 +23,13 @@ def export(
     keep_head: bool = False,
     keep_readout: bool = True,
 ) -> dict[str, Any]:
-    files.check_suffix(out, ".pt", ".pth", ".safetensors")
+    files.check_suffix(out, ".pt", ".pth", ".safetensors", ".onnx")
+    if os.fspath(out).lower().endswith(".onnx"):
+        return export_onnx(encoder, out, which, keep_head, keep_readout)
     tower, card = encoder.tower(which), encoder.card
     tensors = names.to_torch(encoder.network(which))
-    if keep_head and _SEGMENTER in encoder.variables["params"]:
-        tensors |= names.to_torch(encoder.network(_SEGMENTER), f"{_SEGMENTER}.")
+    if keep_head and SEGMENTER in encoder.variables["params"]:
+        tensors |= names.to_torch(encoder.network(SEGMENTER), f"{SEGMENTER}.")
     elif keep_head:
         tensors |= names.to_torch(encoder.network(f"{which}_head"))
     has_readout = which == "image" and encoder.readout is not None
@@ -74,7 +76,7 @@ def read_export(path: files.PathLike, description: dict[str, Any]) -> Model:
     parts: dict[str, names.Tensors] = {}
     for name, array in tensors.items():
         module, _, rest = name.partition(".")
-        if module in (_SEGMENTER, READOUT):
+        if module in (SEGMENTER, READOUT):
             parts.setdefault(module, {})[rest] = array
         else:
             parts.setdefault(f"{which}_head" if module == "fc" else which, {})[name] = array

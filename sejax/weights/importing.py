@@ -52,7 +52,7 @@ _NOT_THE_ENCODER = re.compile(
 
 
 def import_weights(
-    path: files.PathLike, measured: Inputs | None, *, to_train: bool = False
+    path: files.PathLike, measured: Inputs | None, *, to_train: bool = False, quiet: bool = False
 ) -> Model:
     """`measured` describes the data at hand, for weights that do not say what they expect.
 
@@ -81,34 +81,36 @@ def import_weights(
         tensors = _without(tensors, re.compile(r"^linear\.|\.(conv3|bn3)\."), path)
         tensors = {k.replace(".shortcut.", ".downsample."): v for k, v in tensors.items()}
     bands = tensors["conv1.weight"].shape[1]
-    if to_train and bands != 3 and not (is_tile2vec and bands == 4):
+    if is_tile2vec and bands == 4:
+        console.note(f"{path} is a Tile2Vec checkpoint: using 50 px NAIP tiles divided by 255.")
+        expected = _TILE2VEC
+    elif to_train and bands != 3:
         numbers = tuple(range(1, bands + 1))
         expected = Inputs(numbers, tuple(map(str, numbers)), bands, 0, (), ())
     else:
-        expected = _expected_inputs(bands, is_tile2vec, measured, path)
+        expected = expected_inputs(bands, measured, path, quiet)
     tower = _take(tensors, "image", expected, networks, path)
     return Model(Card("imported", {"image": tower}), names.by_kind(networks))
 
 
-def _expected_inputs(
-    bands: int, is_tile2vec: bool, measured: Inputs | None, path: object
+def expected_inputs(
+    bands: int, measured: Inputs | None, path: object, quiet: bool = False
 ) -> Inputs:
-    if is_tile2vec and bands == 4:
-        console.note(f"{path} is a Tile2Vec checkpoint: using 50 px NAIP tiles divided by 255.")
-        return _TILE2VEC
+    """What weights that carry no preprocessing most likely want."""
     if bands == 3:
-        console.note(
-            f"{path} carries no preprocessing: using ImageNet's normalisation of 0-255 RGB."
-        )
-        return dataclasses.replace(IMAGENET, image_size=(measured or IMAGENET).image_size)
-    if measured is None or len(measured.bands) != bands:
+        assumed = "using ImageNet's normalisation of 0-255 RGB"
+        inputs = dataclasses.replace(IMAGENET, image_size=(measured or IMAGENET).image_size)
+    elif measured is None or len(measured.bands) != bands:
         found = f"the data gives {len(measured.bands)}" if measured else "no data was given"
         raise UserError(
             f"{path} takes {bands} bands and carries no statistics, and {found}. "
             f"Give data with {bands} bands, choosing them with --bands if it has more."
         )
-    console.note(f"{path} carries no preprocessing: standardising with the data's statistics.")
-    return measured
+    else:
+        assumed, inputs = "standardising with the data's statistics", measured
+    if not quiet:
+        console.note(f"{path} carries no preprocessing: {assumed}.")
+    return inputs
 
 
 def _without(tensors: Tensors, pattern: re.Pattern[str], path: object) -> Tensors:

@@ -11,7 +11,7 @@ from sejax.errors import UserError
 from sejax.methods.networks import Tree
 from sejax.models.resnet import ResNet
 
-READOUT = "readout"
+READOUT, SEGMENTER = "readout", "segmenter"
 
 
 class Model:

@@ -174,6 +174,9 @@ def test_segmentation_beats_the_majority_and_maps_a_scene(sejax, tmp_path):
     with rasterio.open("map.tif") as result, rasterio.open(truth) as expected:
         assert result.transform == expected.transform and (result.read_masks(1) == 0).sum() == 25
         assert np.mean(result.read(1) == expected.read(1)) > 0.6  # It never saw a boundary.
+        sejax("map", "segment", "s.safetensors", scene, "--out", "dense.tif", "--dense")
+        with rasterio.open("dense.tif") as dense:
+            np.testing.assert_array_equal(dense.read(1), result.read(1))
 
 
 def test_mistakes(sejax, classes):

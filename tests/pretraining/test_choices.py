@@ -109,3 +109,10 @@ def test_a_context_is_refused_where_no_crops_are_cut(sejax, tmp_path):
     settings = {"augment__context": 0.5, "augment__crop": "0.5,0.5", "loss__radius": 20}
     command = samples.train("tile2vec", samples.landscape(tmp_path)[0], "run", **settings)
     assert "augment.context must be 1" in sejax.fails(*command)
+
+
+def test_one_large_photograph_is_cut_into_tiles_or_refused(sejax, tmp_path):
+    samples.picture(tmp_path / "d/a.jpg", samples.smooth(0, 512, 600))
+    command = "train", "--config", "fast", "--data", "d", "--config.steps=1"
+    assert "only one" in sejax.fails(*command, "--config.data.as_scenes=false")
+    assert sejax("inspect", "d", "--config", "fast")["items"] == 16 * 18

@@ -2,6 +2,7 @@
 
 import base64
 import io
+import json
 import os
 import shutil
 
@@ -104,3 +105,15 @@ def test_a_report_without_recordings_has_no_listening_test(sejax, tmp_path):
     assert (
         sejax("report", "run")["listening_trials"] == 0 and (tmp_path / "run/report.html").exists()
     )
+
+
+def test_a_score_that_was_measured_once_is_a_figure_in_a_table(sejax, av_run, page, tmp_path):
+    shutil.copytree(av_run, "run")
+    records = [{"step": 1, "loss": 2.0}, {"step": 2, "loss": 1.0, "val/loss": 1.5}]
+    records[1] |= {"val/sound_to_image/recall@1": 0.25, "val/chance/recall@1": 0.125}
+    (tmp_path / "run/metrics.jsonl").write_text("\n".join(map(json.dumps, records)))
+    sejax("report", "run", "--out", "r.html")
+    page.goto((tmp_path / "r.html").as_uri())
+    assert [plot.get_attribute("alt") for plot in page.locator("#curves img").all()] == ["loss"]
+    rows = [row.inner_text().split("\t") for row in page.locator("#scores tr").all()]
+    assert rows == [["score", "sound to image", "chance"], ["recall@1", "0.25", "0.125"]]

@@ -33,10 +33,6 @@ _RGB_AS_STORED = cv2.IMREAD_COLOR_RGB | cv2.IMREAD_IGNORE_ORIENTATION
 _ORIENTATION = 0x0112
 _RGBA = (Band(), Band(), Band(), Band(alpha=True))
 
-# Samples are decoded side by side, so threads within one image only compete.
-cv2.setNumThreads(0)
-cv2.utils.logging.setLogLevel(cv2.utils.logging.LOG_LEVEL_SILENT)
-
 
 def read_bytes(path: str) -> bytes:
     try:

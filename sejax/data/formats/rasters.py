@@ -5,14 +5,13 @@ import functools
 import math
 import os
 import re
-import warnings
 from collections.abc import Iterator
 from dataclasses import dataclass
 
 import numpy as np
 import rasterio
 from rasterio.enums import ColorInterp, MaskFlags
-from rasterio.errors import NotGeoreferencedWarning, RasterioError
+from rasterio.errors import RasterioError
 
 from sejax.data.formats import locations
 from sejax.data.formats.arrays import is_array, open_array
@@ -39,19 +38,6 @@ _MICRONS = {
     **{"swir16": (1.55, 1.75), "swir22": (2.08, 2.35)},
 }
 _POOL_MB, _LIGHTEST, _HEAVIEST = 48, 2**18, 2**20  # So 48 to 192 files stay open.
-
-# GDAL's own default is 5% of the machine's memory, in every worker.
-os.environ.setdefault("GDAL_CACHEMAX", "64")
-# GDAL lists a file's folder at each opening, to find sidecars. Beyond this it tries their names.
-os.environ.setdefault("GDAL_READDIR_LIMIT_ON_OPEN", "64")
-for _key, _value in {
-    "CONNECTTIMEOUT": "15",
-    "TIMEOUT": "120",
-    "MAX_RETRY": "2",
-    "RETRY_DELAY": "1",
-}.items():
-    os.environ.setdefault(f"GDAL_HTTP_{_key}", _value)
-warnings.filterwarnings("ignore", category=NotGeoreferencedWarning)
 
 
 @dataclass(frozen=True)

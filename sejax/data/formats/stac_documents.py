@@ -1,7 +1,6 @@
 """STAC items as plain records, and the walk from a static catalog to its items."""
 
 import contextlib
-import logging
 import os
 from typing import Any, NamedTuple
 
@@ -13,7 +12,6 @@ from sejax.files import is_remote
 DEEPEST, MOST_DOCUMENTS = 32, 200_000
 _BAND_KEYS = ("name", "common_name", "center_wavelength", "scale", "offset", "unit", "nodata")
 _SCHEMES = ("http://", "https://", "s3://", "gs://", "az://")
-logging.getLogger("pystac").setLevel(logging.ERROR)
 
 
 class Asset(NamedTuple):

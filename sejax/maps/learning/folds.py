@@ -15,6 +15,7 @@ from scipy.spatial import KDTree
 from sejax.maps.learning.examples import Examples
 
 FOLDS, GAP = 5, 16  # No label within so many pixels of a held-out one is learned from.
+_GAP_SHARE = 0.3  # Of the map's distance from the labels, where that makes a wider gap.
 _FEWEST_GROUPS, _MOST_IN_GAPS, _MOST_ORPHANS = 10, 0.25, 0.1
 _PERCENTILE, _NEAR_ENOUGH = 75, 0.7
 
@@ -54,7 +55,7 @@ def _deal(groups: np.ndarray, strata: np.ndarray, rng: np.random.Generator) -> n
 
 
 def _in_squares(
-    examples: Examples, groups: np.ndarray, strata: np.ndarray, side: int, seed: int
+    examples: Examples, groups: np.ndarray, strata: np.ndarray, side: int, gap: float, seed: int
 ) -> Folds:
     dealt, places = _deal(groups, strata, np.random.default_rng(seed)), examples.places
     folds, distances, in_gaps, orphans = [], [], [], 0
@@ -63,9 +64,9 @@ def _in_squares(
         if not len(others):
             return Folds([], groups, side, 0.0, 0.0, 1.0)
         apart = KDTree(places[held_out]).query(places[others])[0]
-        in_gaps.append(np.mean(apart <= GAP))
+        in_gaps.append(np.mean(apart <= gap))
         # In a tiny scene the gap narrows, so that half of the labels are left to learn from.
-        training = others[(apart > GAP) | (apart >= np.median(apart))]
+        training = others[(apart > gap) | (apart >= np.median(apart))]
         distances.append(KDTree(places[training]).query(places[held_out])[0])
         orphans += int(np.isin(strata[held_out], strata[training], invert=True).sum())
         folds.append(Fold(training, held_out))
@@ -73,20 +74,23 @@ def _in_squares(
     return Folds(folds, groups, side, distance, float(np.mean(in_gaps)), orphans / len(places))
 
 
-def _ever_wider(examples: Examples, strata: np.ndarray, seed: int) -> Iterator[Folds]:
+def _ever_wider(
+    examples: Examples, strata: np.ndarray, map_distance: float, seed: int
+) -> Iterator[Folds]:
     """A polygon goes whole to the square that holds its centre."""
     shapes = np.unique(examples.shapes, return_inverse=True)[1]
     sums = np.column_stack([np.bincount(shapes, x) for x in examples.places.T])
     centres, side = sums / np.bincount(shapes)[:, None], float(GAP)
     while True:
         squares = np.unique(centres // side, axis=0, return_inverse=True)[1].ravel()
-        yield _in_squares(examples, squares[shapes], strata, round(side), seed)
+        gap = max(min(_GAP_SHARE * map_distance, side / 2), GAP)  # A square can cut a clump in two.
+        yield _in_squares(examples, squares[shapes], strata, round(side), gap, seed)
         side *= 2**0.5
 
 
 def make_folds(examples: Examples, strata: np.ndarray, map_distance: float, seed: int) -> Folds:
     """`strata` are the classes' indices. The squares stop growing before too few are left."""
-    candidates = _ever_wider(examples, strata, seed)
+    candidates = _ever_wider(examples, strata, map_distance, seed)
     chosen = narrowest = next(candidates)
     while not (chosen.resemble(map_distance) and chosen.in_gaps <= _MOST_IN_GAPS):
         wider = next(candidates)

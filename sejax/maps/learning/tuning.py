@@ -1,7 +1,7 @@
 """Choosing a kernel's weights by how well each group of labels is predicted from the others.
 
 This is what lets single pixels decide at 30 m, and wide context at 50 cm. The left-out residuals
-have a closed form (Rasmussen and Williams 2006, §5.4.2), and so has their gradient.
+have a closed form: for a group g and the inverse kernel matrix A, they are A[g, g]⁻¹ (A y)[g].
 """
 
 import itertools

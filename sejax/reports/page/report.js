@@ -25,6 +25,9 @@ function showSummary() {
     byId("facts").append(make("div", {}, make("dt", {}, name), make("dd", {}, value)));
   }
   byId("curves").append(...data.curves.map((c) => make("img", { src: c.image, alt: c.name })));
+  byId("scores").hidden = !data.scores.length;
+  byId("scores").append(...data.scores.map((cells, row) =>
+    make("tr", {}, ...cells.map((text, column) => make(row && column ? "td" : "th", {}, text)))));
 }
 
 function showAtlas() {

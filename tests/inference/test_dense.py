@@ -1,0 +1,106 @@
+"""Dense features against one pass over a whole scene, and against SciPy's filters."""
+
+import numpy as np
+import pytest
+import samples
+import torch
+from rasterio import Affine
+from scipy import ndimage
+
+from sejax.data.catalogue.sheets import sheets_of
+from sejax.data.formats.pixels import Window, whole
+from sejax.inference.dense import cells
+from sejax.inference.dense.features import DenseFeatures
+from sejax.inference.dense.network import dense_network, dense_stage
+from sejax.inference.dense.reading import SheetReader
+from sejax.inference.loading import open_together
+from sejax.models.architectures import ARCHITECTURES
+from sejax.weights.torch_backbone import Backbone
+
+PIXELS = samples.smooth(0, 150, 300).astype(np.uint16) * 8 + samples.noise(1, 150, 300, 3) + 1
+
+
+def features_of(data, weights="random:tiny", like=None):
+    extractor, dataset = open_together(like.extractor if like else weights, data, as_scenes=True)
+    reader = SheetReader(extractor.inputs, None)
+    return DenseFeatures(extractor, reader, sheets_of(dataset), like and like.basis)
+
+
+def vectors(features, window=None):
+    (sheet,) = features.sheets
+    return features.patch(sheet, window or whole(*sheet.size)).apply(lambda x, _: x)
+
+
+@pytest.mark.parametrize("arch", ARCHITECTURES)
+def test_a_stage_sees_exactly_as_far_as_it_says(arch):
+    stage, network = dense_stage(ARCHITECTURES[arch]), Backbone(ARCHITECTURES[arch], 1).eval()
+    for module in network.modules():  # So that every path carries a gradient.
+        if isinstance(module, torch.nn.Conv2d):
+            torch.nn.init.constant_(module.weight, 1 / module.weight[0].numel())
+    found, side = [], 128
+    getattr(network, f"layer{stage.index + 1}").register_forward_hook(lambda *x: found.append(x[2]))
+    ramp = torch.arange(1.0, side + 1)
+    seen = []
+    for image in (ramp, ramp.flip(0)):  # A maximum looks only toward the brighter side.
+        x = image.expand(1, 1, ARCHITECTURES[arch].smallest_input, side).clone().requires_grad_()
+        network(x)
+        found[-1][0, :, 0, 64 // stage.stride].sum().backward()
+        seen += np.flatnonzero(x.grad[0, 0].abs().sum(dim=0)).tolist()
+    assert found[0].shape[3] == side // stage.stride
+    assert abs((min(seen) + max(seen)) / 2 - 64 - stage.shift) <= 0.5
+    assert 0.7 * stage.reach <= (max(seen) - min(seen)) / 2 <= stage.reach
+
+
+def test_a_vector_holds_the_filtered_bands_and_the_whole_scenes_feature_map(tmp_path):
+    features = features_of(samples.raster(tmp_path / "a.tif", PIXELS))
+    found, inputs = vectors(features), features.extractor.inputs
+    standard = ((PIXELS - inputs.mean) / inputs.std).astype(np.float32)
+    bands = (standard - features.basis.bands.mean) @ features.basis.bands.matrix
+
+    def blurred(x, sigma, radius, mode="mirror"):
+        return ndimage.gaussian_filter(x, sigma, mode=mode, radius=radius, axes=(0, 1))
+
+    near = blurred(bands, 1, 3)
+    texture = 0.5 * np.log(blurred(bands**2, 1, 3) - near**2 + 4e-4)
+    expected = np.dstack([bands, near, texture, blurred(bands, 3, 8)])
+    np.testing.assert_allclose(found[..., :12], expected, atol=2e-3)
+
+    stage, network = dense_network(features.extractor)
+    mirrored = np.pad(standard, [(16, 16), (16, 16), (0, 0)], "reflect")
+    learned = network(np.pad(mirrored, [(16, 18), (16, 20), (0, 0)])[None])[0][4:23, 4:42]
+    learned = (learned - features.basis.learned.mean) @ features.basis.learned.matrix
+    weights = np.outer([*[1] * 18, 6 / 8], [*[1] * 37, 4 / 8])[..., None]
+    context = blurred(learned * weights, 1.5, 4, "constant") / blurred(weights, 1.5, 4, "constant")
+    assert stage.stride == 8 and features.widths[4:6] == (16, 16)
+    np.testing.assert_allclose(found[::8, ::8, 28:44], context, atol=1e-4)
+    np.testing.assert_allclose(found[4, 8, 28:44], context[:2, 1].mean(axis=0), atol=1e-4)
+
+
+@pytest.mark.parametrize("weights", ["random:tiny", "random:marta", "bandstats"])
+def test_features_depend_on_neither_the_blocks_nor_the_window(tmp_path, monkeypatch, weights):
+    holed = np.where(samples.smooth(5, 150, 300, 1) > 170, 0, PIXELS)
+    scene = samples.raster(tmp_path / "a.tif", holed, nodata=0)
+    features, valid = features_of(scene, weights), holed.all(axis=2)
+    expected = vectors(features)
+    patch = features.patch(features.sheets[0], Window(3, 5, 100, 90))
+    np.testing.assert_allclose(
+        patch.vectors(), patch.window.cut(expected)[patch.window.cut(valid)], atol=2e-3
+    )
+    monkeypatch.setattr(cells, "BLOCK", 64)
+    in_pieces, small = np.zeros_like(expected), features_of(scene, like=features)
+    for window in whole(150, 300).in_blocks(77):
+        window.cut(in_pieces)[:] = vectors(small, window)
+    np.testing.assert_allclose(in_pieces[valid], expected[valid], atol=2e-3)
+
+
+def test_adjoining_scenes_and_a_border_of_nodata_change_nothing(tmp_path):
+    features = features_of(samples.raster(tmp_path / "a.tif", PIXELS))
+    expected = vectors(features)
+    for name, start, stop in (("b", 0, 101), ("a", 101, 300)):
+        grid = samples.GRID @ Affine.translation(start, 0)
+        samples.raster(tmp_path / f"halves/{name}.tif", PIXELS[:, start:stop], transform=grid)
+    np.testing.assert_allclose(vectors(features_of("halves", like=features)), expected, atol=1e-5)
+    framed = np.pad(PIXELS, [(24, 30), (40, 9), (0, 0)], constant_values=9999)
+    scene = samples.raster(tmp_path / "framed.tif", framed, nodata=9999)
+    found = vectors(features_of(scene, like=features), Window(24, 40, 150, 300))
+    np.testing.assert_allclose(found, expected, atol=2e-3)
