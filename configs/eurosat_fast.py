@@ -2,7 +2,7 @@
 
     sejax train --config eurosat_fast --config.data.path=DATA
 
-Add --config.minutes=20 to fit the schedule to the clock. docs/benchmarks.md scores such runs.
+Add --config.minutes=20 to fit the schedule to the clock. `fast` suits itself to any imagery.
 """
 
 from ml_collections import ConfigDict

@@ -8,6 +8,8 @@ from pathlib import Path
 import numpy as np
 import pyarrow.parquet as pq
 import pytest
+import rasterio
+import safetensors.numpy
 import samples
 import stored_inputs
 
@@ -123,3 +125,22 @@ def test_a_stored_readout_gives_its_stored_features():
     encoder = library.load(STORED / "2/readout.safetensors")
     found = encoder.features(samples.noise(0, 3, 24, 24, 3, dtype=np.uint16, high=4000))
     np.testing.assert_allclose(found, np.load(STORED / "2/readout_features.npy"), atol=1e-4)
+
+
+def test_a_stored_mapper_and_onnx_export_give_their_stored_results(sejax):
+    folder = STORED / "maps-1"
+    sejax("map", "landcover", folder / "a.mapper", folder / "scene.tif", "--out", "m.tif")
+    sejax("map", "landcover", folder / "a.mapper", folder / "later.tif", "--out", "later.tif")
+    for new, old in (("m", "scene"), ("later", "later")):
+        with rasterio.open(f"{new}.confidence.tif") as found:
+            np.testing.assert_allclose(
+                found.read(1), np.load(folder / "expected.npz")[old], atol=0.011
+            )
+    sejax("embed", folder / "a.onnx", folder / "scene.tif", "--tile-size", 16, "--out", "e.npz")
+    samples.assert_same(
+        np.load("e.npz")["embedding"], np.load(folder / "expected.npz")["embedding"]
+    )
+
+    tensors = safetensors.numpy.load_file(folder / "a.mapper")
+    safetensors.numpy.save_file(tensors, "new.mapper", {"sejax": '{"format_version": 2}'})
+    assert "version 2" in sejax.fails("map", "landcover", "new.mapper", "m.tif", "--out", "x.tif")

@@ -17,6 +17,7 @@ from map_protocol import DRAWN, Benchmark, write_raster
 
 import sejax
 from sejax.data.formats.tables import write_csv
+from sejax.library_settings import library_settings
 
 _PIECE, _CRS = 1024, "EPSG:32633"
 
@@ -38,7 +39,7 @@ def side_by_side(weights: str, benchmark: Benchmark, folder: Path) -> None:
     print(f"after warm-up: {timing.compare(ours, forest, rounds=5, warmup=1)}")
     words = "landcover", weights, benchmark.data, "--labels", labels, "--dense", "--out", out
     workloads.sejax("map", *words)
-    print(f"as a command, with its start: {workloads.sejax('map', *words)}")
+    print(f"as a command, with its start: {workloads.sejax('map', *words).seconds:.1f} s")
 
 
 def large(side: int, folder: Path) -> None:
@@ -62,6 +63,7 @@ def large(side: int, folder: Path) -> None:
     print(f"{side} × {side} pixels: {cost}")
 
 
+@library_settings()
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("paths", nargs="*", metavar="WEIGHTS SCENE MASK")

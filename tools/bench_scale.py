@@ -90,6 +90,7 @@ def large(scratch: Path) -> str:
         for _ in range(60):
             file.write(minute)
     setup = "import numpy; from sejax.data import opening; "
+    setup += "from sejax import library_settings; library_settings.keep_library_settings(); "
     setup += "from sejax.data.formats import audio; "
     setup += "from sejax.data.sampling import batches, reader, triplets; "
     tiles = (

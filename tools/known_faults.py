@@ -345,4 +345,126 @@ FAULTS = [
             "colours[codes][::-1]",
         ),
     ),
+    *faults_in(
+        "inference/dense/network.py",
+        "inference/test_dense.py",
+        reach_too_short=("(1 + step * (convolutions - 1))", "(1 + step * (convolutions - 2))"),
+    ),
+    *faults_in(
+        "inference/dense/cells.py",
+        "inference/test_dense.py",
+        cells_ignore_nodata=("axis=2) * seen.weights", "axis=2)"),
+        blocks_have_seams=(
+            "-(-(self._stage.reach + self._stage.shift) // stride), self",
+            "1, self",
+        ),
+    ),
+    *faults_in(
+        "inference/dense/reading.py",
+        "inference/test_dense.py",
+        edges_not_mirrored=("(2 * edge - cols).clip", "edge.clip"),
+    ),
+    *faults_in(
+        "data/catalogue/sheets.py",
+        "inference/test_dense.py",
+        neighbours_not_joined=("if offset and not _overlaps", "if offset and _overlaps"),
+    ),
+    *faults_in(
+        "maps/learning/kernel_model.py",
+        "maps/test_kernel_model.py",
+        places_lose_digits=("(x - places[0]) / self.reach", "x / self.reach"),
+        no_ridge=("np.linalg.inv(among + kernel.noise * identity)", "np.linalg.inv(among)"),
+    ),
+    *faults_in(
+        "maps/learning/tuning.py",
+        "maps/test_kernel_model.py",
+        wrong_gradient=("-kernel.weights / 2", "-kernel.weights"),
+    ),
+    *faults_in(
+        "maps/learning/folds.py",
+        "maps/test_kernel_model.py",
+        no_gap=("others[(apart > gap) | (apart >= np.median(apart))]", "others"),
+    ),
+    *faults_in(
+        "maps/learning/validation.py",
+        "maps/test_kernel_model.py",
+        tuned_on_held_out=("permutation(fold.training)", "permutation(len(targets))"),
+    ),
+    *faults_in(
+        "maps/mosaic.py",
+        "maps/test_dense_maps.py",
+        mosaic_shifted=(
+            "transform = reference.transform @ Affine.translation(left, top)",
+            "transform = reference.transform",
+        ),
+        cloudy_dates_count=("np.where(scored.valid[..., None], scored.values, 0)", "scored.values"),
+    ),
+    *faults_in(
+        "maps/learning/mapper.py",
+        "maps/test_dense_maps.py",
+        old_labels_pull_new_dates=(
+            "self.local if self.is_local(sheet) else self.portable",
+            "self.local or self.portable",
+        ),
+    ),
+    *faults_in(
+        "maps/areas.py",
+        "maps/test_dense_maps.py",
+        degrees_as_metres=(
+            "if projections.is_geographic(crs):\n        return areas",
+            "if projections.is_geographic(crs):\n        return areas * 1.1",
+        ),
+    ),
+    *faults_in(
+        "maps/label_next.py",
+        "maps/test_dense_maps.py",
+        asks_where_sure=(
+            "1 - confidence if self._legend.classes",
+            "confidence if self._legend.classes",
+        ),
+    ),
+    *faults_in(
+        "data/catalogue/label_rasters.py",
+        "maps/test_dense_maps.py",
+        values_unscaled=("values * band.scale + band.offset", "values * band.scale"),
+    ),
+    *faults_in(
+        "weights/onnx_export/networks.py",
+        "weights/test_onnx.py",
+        no_epsilon=(" + BatchNorm.epsilon", " + 1e-2"),
+        no_dilation=("stride, dilation = 1, dilation * stride", "stride = 1"),
+    ),
+    *faults_in(
+        "weights/onnx_export/pooling.py",
+        "weights/test_onnx.py",
+        centre_off=('graph("Range", 0.5, side, 1.0)', 'graph("Range", 0.0, side, 1.0)'),
+    ),
+    *faults_in(
+        "inference/onnx_file.py",
+        "weights/test_onnx.py",
+        first_token_only=("found.mean(axis=1) if", "found[:, 0] if"),
+    ),
+    *faults_in(
+        "library_settings.py",
+        "commands/test_functions.py::test_calls_need_no_main_thread_and_leave_the_process_as_it_was",
+        environment_kept=("undo.callback(os.environ.pop, name, None)", "pass"),
+    ),
+    *faults_in(
+        "cli/parser.py",
+        "commands/test_requests.py",
+        flags_dropped=(
+            "if p.name in values and (p.spelling in spelled or values[p.name] != _default(p))",
+            'if p.name in values and p.name != "stride" and values[p.name] != _default(p)',
+        ),
+    ),
+    *faults_in(
+        "reports/media.py",
+        "reports/test_report.py::test_a_score_that_was_measured_once_is_a_figure_in_a_table",
+        one_dot_plots=("points.shape[1] > 1", "points.shape[1] > 0"),
+    ),
+    *faults_in(
+        "config/loading.py",
+        "methods/test_own_method.py",
+        method_from_working_folder=("_find(name, SHIPPED).parent / config.method", "config.method"),
+    ),
 ]

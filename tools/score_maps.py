@@ -13,8 +13,10 @@ from map_protocol import Benchmark
 
 import sejax
 from sejax import console
+from sejax.library_settings import library_settings
 
 
+@library_settings()
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("data")

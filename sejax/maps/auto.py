@@ -19,6 +19,7 @@ from sejax.pretraining.pretrain import train_and_evaluate
 from sejax.training.run_folder import RunFolder
 
 MINUTES = 5.0
+_SMALLEST_TILE, _USUAL_TILES = 8, 64  # Under that side, a scene holds too few of `fast`'s tiles.
 
 
 def _lies_in(path: str, dataset: Dataset) -> bool:
@@ -34,7 +35,9 @@ def _settings(dataset: Dataset, reading: Mapping[str, Any]) -> dict[str, Any]:
     data = {key: reading[key] for key in ("nodata", "clouds", "remote_assets", "as_scenes")}
     data["nodata"] = None if data["nodata"] is None else str(data["nodata"])
     data["bands"] = ",".join(map(str, dataset.bands.chosen)) if dataset.bands.requested else ""
-    data |= {"labels": labels, "image_size": reading["tile_size"]}
+    side = int(dataset.catalogue.scene_sizes.min(axis=1).max())
+    for_tiny_scenes = max(side // 2, _SMALLEST_TILE) if side < _USUAL_TILES else None
+    data |= {"labels": labels, "image_size": reading["tile_size"] or for_tiny_scenes}
     # Dense features come from the network's maps, and have no use for a readout.
     return {"seed": reading["seed"], "readout_dim": 0, **{f"data.{k}": v for k, v in data.items()}}
 

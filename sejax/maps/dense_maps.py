@@ -3,6 +3,7 @@
 import contextlib
 import functools
 from collections.abc import Callable, Mapping, Sequence
+from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
@@ -105,8 +106,16 @@ def draw(
             imagery.add(window, *seen)
         return drawn
 
+    def draw_preview() -> None:
+        bands = mosaic.sheets[0].sheet.dataset.bands
+        raw = imagery.pixels * np.array(inputs.std, np.float32) + np.array(inputs.mean, np.float32)
+        is_bytes = bands.dtype == "uint8" and not bands.converts
+        colour = previews.in_colour(raw, bands.colour_names, is_bytes)
+        previews.draw(preview, dense.legend, shown.pixels, colour, dense.note)
+
     paths = [path, *(map_files.beside(path, layer.ending) for layer in dense.layers[1:])]
-    with contextlib.ExitStack() as stack:
+    preview = map_files.beside(path, ".png")
+    with ThreadPoolExecutor(1) as painter, contextlib.ExitStack() as stack:
         writers = [
             stack.enter_context(map_files.writing(name, grid, layer.legend, dense.tags))
             for name, layer in zip(paths, dense.layers, strict=True)
@@ -117,11 +126,6 @@ def draw(
                 write(drawn.window, pixels)
             for watch in watchers:
                 watch(drawn)
-    bands = mosaic.sheets[0].sheet.dataset.bands
-    raw = imagery.pixels * np.array(inputs.std, np.float32) + np.array(inputs.mean, np.float32)
-    colour = previews.in_colour(
-        raw, bands.colour_names, bands.dtype == "uint8" and not bands.converts
-    )
-    preview = map_files.beside(path, ".png")
-    previews.draw(preview, dense.legend, shown.pixels, colour, dense.note)
+        drawing = painter.submit(draw_preview)  # While the files are compressed.
+    drawing.result()
     return {"map": path, "preview": preview}

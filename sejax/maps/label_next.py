@@ -15,7 +15,10 @@ _PLACES, _SQUARE, _MOST_SQUARES = 25, 8, 2**19
 
 
 class Doubts:
-    """Averages a map's doubt over small squares. A lone doubtful pixel is mostly a mixed one."""
+    """Finds the most doubtful pixel of each small square, and ranks it by the square's mean.
+
+    A lone doubtful pixel is mostly a mixed one, whose label would teach little.
+    """
 
     def __init__(self, grid: Grid, legend: Legend) -> None:
         self._grid, self._legend = grid, legend
@@ -29,9 +32,12 @@ class Doubts:
         rows, cols = (side // _SQUARE for side in window[2:])
         doubt = 1 - confidence if self._legend.classes else confidence
         squares = doubt[: rows * _SQUARE, : cols * _SQUARE].reshape(rows, _SQUARE, cols, _SQUARE)
-        means = squares.mean(axis=1).mean(axis=2)[:: self._spacing, :: self._spacing]
+        squares = squares.swapaxes(1, 2)[:: self._spacing, :: self._spacing]
+        squares = squares.reshape(*squares.shape[:2], _SQUARE**2)
+        means = squares.mean(axis=2)
         found = np.nonzero(np.isfinite(means))
-        down, across = (index * _SQUARE * self._spacing + _SQUARE // 2 for index in found)
+        within = np.divmod(squares[found].argmax(axis=1), _SQUARE)
+        down, across = np.multiply(found, _SQUARE * self._spacing) + within
         centres = across + window.col + 0.5, down + window.row + 0.5
         own = means[found], values[down, across], confidence[down, across]
         self._squares.append(np.column_stack([*centres, *own]))

@@ -105,6 +105,7 @@ def test_a_gis_finds_the_names_and_colours_and_the_preview_has_the_imagery(landc
     landcover(scene, points(scene))
     with rasterio.open("m.tif") as found:
         colours = [found.colormap(1)[code][:3] for code in (1, 2, 3)]
+    assert np.argmax(colours, axis=1).tolist() == [0, 1, 2]  # Yellow, green and blue, by name.
     rasterio.shutil.copy("m.tif", "copy.vrt", "VRT")  # It shows the categories that GDAL read.
     assert [c.text for c in ElementTree.parse("copy.vrt").iter("Category")][1:] == list(NAMES)
     entries = [entry.attrib for entry in ElementTree.parse("m.qml").iter("paletteEntry")]

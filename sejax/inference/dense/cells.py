@@ -35,7 +35,8 @@ class Components:
     @classmethod
     def fit(cls, rows: np.ndarray, most: int) -> "Components":
         mean = rows.mean(axis=0, dtype=np.float64)
-        variances, axes = np.linalg.eigh((rows - mean).T @ (rows - mean) / len(rows))
+        centred = rows - mean.astype(np.float32)
+        variances, axes = np.linalg.eigh((centred.T @ centred).astype(np.float64) / len(rows))
         variances, axes = variances[::-1][:most].clip(0) + 1e-12, axes[:, ::-1][:, :most]
         axes = axes * np.sign(axes[np.abs(axes).argmax(axis=0), range(axes.shape[1])])
         gains = (variances + 1e-3 * variances[0]) ** -0.25

@@ -57,6 +57,12 @@ class SheetReader:
 
 def _mirror_along_rows(pixels: np.ndarray, valid: np.ndarray) -> None:
     """Gives each invalid pixel its mirror image in the nearest valid one, and marks it valid."""
+    # Only the columns near a boundary are searched. At a scene's edge those are few.
+    boundaries = np.flatnonzero((valid[:, 1:] != valid[:, :-1]).any(axis=0))
+    if not len(boundaries):
+        return
+    near = slice(max(boundaries[0] - _MIRRORED, 0), boundaries[-1] + _MIRRORED + 2)
+    pixels, valid = pixels[:, near], valid[:, near]
     width = valid.shape[1]
     columns = np.arange(width, dtype=np.int32)
     before = np.maximum.accumulate(np.where(valid, columns, -2 * width), axis=1)

@@ -11,6 +11,19 @@ from sejax import drawing
 from sejax.data.formats.pixels import Place
 
 NO_CLASS, NO_COMPONENT = 255, -128
+# What people expect of common classes, by words in their names. Each shade is used once.
+_USUAL_COLOURS = {
+    r"\b(wetland|marsh|swamp)": "6cb8b0 2f8c88",
+    r"\b(water|river|lake|sea\b)": "3b6fb6 7fb2e5",
+    r"\b(snow|ice\b|glacier)": "d5e6f2",
+    r"\b(forest|tree|wood|orchard)": "1f6b38 6fae5f 0f3d22",
+    r"\b(shrub|scrub)": "c9b27c 9c8247",
+    r"\b(grass|herb|meadow|pasture|range)": "c6dd7e 9db84a",
+    r"\b(crop|field|farm|agri|cultiv)": "f0c93d d98f2b",
+    r"\b(urban|built|building|develop|town|settle)": "d13b3b ee9a9a 8c1616",
+    r"\b(bare|barren|rock|sand)": "9a938c d9d2c5",
+}
+_SPARE_COLOURS, _LEAST_GAP = 20, 60
 
 
 @dataclass(frozen=True)
@@ -56,5 +69,19 @@ class Legend:
     def colours(self) -> np.ndarray:
         """One for each class, as [k, 3]. The classes of a colour mask keep their own."""
         if all(re.fullmatch("#[0-9a-f]{6}", name) for name in self.classes):
-            return np.array([list(bytes.fromhex(name[1:])) for name in self.classes], np.uint8)
-        return drawing.palette(len(self.classes))
+            return np.array([_rgb(name[1:]) for name in self.classes], np.uint8)
+        usual = {words: list(map(_rgb, shades.split())) for words, shades in _USUAL_COLOURS.items()}
+        found = []
+        for name in self.classes:
+            shades = next((s for w, s in usual.items() if s and re.search(w, name, re.I)), None)
+            found.append(shades.pop(0) if shades else None)
+        palette = drawing.palette(len(self.classes) + _SPARE_COLOURS).astype(int)
+        if taken := list(filter(None, found)):  # The others get colours unlike those first.
+            gaps = np.linalg.norm(palette[:, None] - np.array(taken), axis=2).min(axis=1)
+            palette = palette[np.argsort(gaps < _LEAST_GAP, kind="stable")]
+        others = iter(palette.tolist())
+        return np.array([colour or next(others) for colour in found], np.uint8)
+
+
+def _rgb(digits: str) -> list[int]:
+    return list(bytes.fromhex(digits))
