@@ -52,6 +52,7 @@ class Header:
     block_rows: int = 1  # How many rows of pixels are decoded together.
     is_jpeg2000: bool = False
     sensor: str = ""  # As an ENVI header names it.
+    is_palette: bool = False  # Its one band is read as the three of its colours.
 
 
 def check_pixel_count(name: str, height: int, width: int) -> None:
@@ -149,6 +150,7 @@ class Raster:
             file.block_shapes[0][0],
             file.driver == "JP2OpenJPEG",
             file.tags(ns="ENVI").get("sensor_type", ""),
+            self._is_palette,
         )
 
     def read(self, select: WindowSelector, pick: BandSelector) -> Picture:

@@ -39,12 +39,9 @@ def named_masks(labels: str) -> list[str]:
 def labels_by_name(paths: Sequence[str], has_other_imagery: bool) -> list[str]:
     """One-band rasters among the scenes whose names say that they are labels."""
     found = []
-    for path in paths:
+    for path in (path for path in paths if _LABEL_NAME.search(os.path.basename(path))):
         try:
-            if (
-                _LABEL_NAME.search(os.path.basename(path))
-                and len(rasters.describe(path).bands) == 1
-            ):
+            if (header := rasters.describe(path)).is_palette or len(header.bands) == 1:
                 found.append(path)
         except BadFile:  # Named when it is opened as a scene.
             continue

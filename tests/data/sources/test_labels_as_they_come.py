@@ -4,6 +4,7 @@ from pathlib import Path
 import geopandas
 import numpy as np
 import pytest
+import rasterio
 import rasterio.features
 import samples
 import shapely
@@ -321,3 +322,11 @@ def test_a_points_tile_is_centred_on_it(scene):
     samples.table("p.csv", ("lat", "lon", "label"), rows)
     tiles = labels.labelled(open_data(scene, labels="p.csv", tile_size=9)).items
     assert {tile.label: (tile.window.row + 4, tile.window.col + 4) for tile in tiles} == spots
+
+
+def test_a_label_raster_with_a_palette_is_found_by_its_name(sejax, tmp_path):
+    scene, truth = samples.landscape(tmp_path)
+    with rasterio.open(truth.rename(scene.with_name("nlcd2011.tif")), "r+") as file:
+        file.write_colormap(1, {code: (80 * code, 0, 0, 255) for code in range(4)})
+    found = sejax("inspect", scene.parent)
+    assert found["scenes"] == 1 and found["mask_pixels"].keys() == {"1", "2", "3"}
