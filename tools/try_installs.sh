@@ -18,7 +18,7 @@ for source in ${2:-wheel git}; do
   mkdir "$scratch/$source" && cd "$scratch/$source"
   python3 -m venv venv
   source venv/bin/activate
-  target="git+file://$checkout"
+  target="git+file://localhost$checkout"
   if [ "$source" = wheel ]; then
     pip wheel --quiet --no-deps ../clone
     target="$(echo "$PWD"/sejax-*.whl)"

@@ -1,6 +1,7 @@
 """The command line's grammar, generated from the commands' functions."""
 
 import argparse
+import functools
 import importlib
 import inspect
 from collections.abc import Callable, Mapping, Sequence
@@ -18,6 +19,7 @@ class Command(NamedTuple):
     parameters: Sequence[Parameter]
 
     @classmethod
+    @functools.cache
     def named(cls, name: str) -> "Command":
         function = getattr(importlib.import_module(f"sejax.commands.{name}"), FUNCTIONS[name])
         plain = inspect.unwrap(function)
