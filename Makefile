@@ -25,7 +25,7 @@ demo: setup
 
 # The manual as a site in site/. A broken link is an error.
 docs: setup-test
-	$(BIN)/mkdocs build --strict
+	NO_MKDOCS_2_WARNING=1 $(BIN)/mkdocs build --strict
 
 lint: setup-test
 	$(BIN)/ruff check .

@@ -10,6 +10,7 @@ theme:
   font: false  # The theme would fetch its fonts from a server.
   palette: { primary: teal, accent: teal }
   features: [content.code.copy, navigation.footer, navigation.sections]
+extra_css: [site.css]
 markdown_extensions:
   - tables
   - pymdownx.highlight

@@ -131,6 +131,7 @@ class Card:
 
 
 def training_framing(config: ConfigDict) -> Framing:
+    """How large a training view is, and how it is cropped and turned, by `config.augment`."""
     augment = config.augment
     size = config.data.image_size * augment.view_scale
     growth = max(_SMALLEST_VIEW / size, 1)  # The crops grow too, so that the scale stays.

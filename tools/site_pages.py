@@ -4,6 +4,7 @@ import argparse
 import html
 import inspect
 import re
+import typing
 from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
@@ -19,6 +20,7 @@ from sejax.commands.parameters import Parameter, as_flag
 from sejax.config import study
 
 ROOT = Path(__file__).resolve().parents[1]
+_FLAX_FIELDS = ("parent", "name")
 _COMMANDS_INTRODUCTION = """# Commands
 
 `sejax COMMAND --help` prints the same text as this page. Every command also takes `--json`, which
@@ -42,7 +44,10 @@ def _flag_of(parameter: Parameter) -> str:
         return "`--config.KEY=VALUE`"
     if not parameter.spelling.startswith("-"):
         return f"`{parameter.flag.metavar or parameter.spelling}`"
-    return ", ".join(f"`{as_flag(name)}`" for name in (parameter.name, *parameter.flag.aliases))
+    value = parameter.flag.metavar or ""
+    value = (" ".join(value) if isinstance(value, tuple) else value).replace("|", " or ")
+    names = (parameter.name, *parameter.flag.aliases)
+    return ", ".join(f"`{f'{as_flag(name)} {value}'.strip()}`" for name in names)
 
 
 def _meaning(parameter: Parameter) -> str:
@@ -56,7 +61,7 @@ def _commands() -> Iterator[str]:
     parsers = next(a for a in make_parser()._actions if isinstance(a, argparse._SubParsersAction))
     for name in FUNCTIONS:
         command, parser = Command.named(name), parsers.choices[name]
-        needed = [a for a in parser._actions if a.required or not a.option_strings]
+        needed = [a for a in parser._actions if a.required and a.nargs != "*"]
         words = (
             " ".join([*a.option_strings[:1], str(a.metavar or a.dest.upper())]) for a in needed
         )
@@ -69,9 +74,15 @@ def _commands() -> Iterator[str]:
 def _signature(name: str, function: Any) -> str:
     """With its defaults, and without the types, which would bury the names."""
     signature = inspect.signature(function)
-    own = [p.replace(annotation=p.empty) for p in signature.parameters.values() if p.name != "self"]
+    is_plain = "parent" not in signature.parameters
+    shown = (p for p in signature.parameters.values() if p.name not in _FLAX_FIELDS or is_plain)
+    own = [p.replace(annotation=p.empty) for p in shown]
     text = f"{name}{signature.replace(parameters=own, return_annotation=signature.empty)}"
-    return "```python\n" + re.sub(r"(.{60,78},) ", "\\1\n    ", text) + "\n```\n"
+    return (
+        "```python\n"
+        + re.sub(r"(.{60,78},) ", "\\1\n    ", text.replace("<factory>", "{}"))
+        + "\n```\n"
+    )
 
 
 def _entry(name: str, thing: Any) -> Iterator[str]:
@@ -82,11 +93,12 @@ def _entry(name: str, thing: Any) -> Iterator[str]:
         link = f"[`sejax {command}`](commands.md#sejax-{command})"
         yield f"{summary} The arguments are those of {link}.\n"
         return
-    if not getattr(thing, "__module__", "").startswith("sejax"):
-        yield f"The type `{str(thing).replace('collections.abc.', '')}`.\n"
+    if typing.get_origin(thing):  # Batch and Metrics.
+        yield "A mapping from names to JAX arrays.\n"
         return
     if inspect.isfunction(thing) or hasattr(thing, "__dataclass_fields__"):
         yield _signature(name, thing)
+    assert thing.__doc__, f"{name} is public, and has no docstring."
     yield f"{inspect.getdoc(thing)}\n"
     for member, value in vars(thing).items() if inspect.isclass(thing) else ():
         is_public = not member.startswith("_") or member == "__call__"

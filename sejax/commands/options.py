@@ -39,7 +39,7 @@ class ReadingOptions(TypedDict, total=False):
     ]
     clouds: Annotated[
         Literal["keep", "mask"],
-        _reading("With mask, the product's own cloud mask counts as nodata.", "keep"),
+        _reading("Whether the product's own cloud mask counts as nodata. auto masks.", "keep"),
     ]
     remote_assets: Annotated[bool, _reading("Follows a local STAC item's links to servers.", False)]
 
@@ -70,7 +70,7 @@ class ExtractionOptions(DataOptions, total=False):
     ]
     mean: Annotated[
         str | float | Sequence[float] | None,
-        _applying("Each band's mean in the data's units, to standardise by: 123.7,116.3,103.5."),
+        _applying("The bands' means to standardise by, in the data's units: 124,116,104."),
     ]
     std: Annotated[
         str | float | Sequence[float] | None,
@@ -78,7 +78,7 @@ class ExtractionOptions(DataOptions, total=False):
     ]
     missing_bands: Annotated[
         Literal["refuse", "mean"],
-        _applying("With mean, bands that the data lacks get the mean of the others.", "refuse"),
+        _applying("Whether a band that the data lacks gets the mean of the others.", "refuse"),
     ]
     max_bad: Annotated[Share, _applying("The share of files that may be unreadable.", 0.01)]
 
@@ -98,7 +98,8 @@ class HostOptions(TypedDict, total=False):
     hosts: Annotated[Count | None, _hosts("How many processes take part.")]
     host_id: Annotated[Natural | None, _hosts("This process's number, from 0.")]
     cluster: Annotated[
-        Literal["slurm", "tpu"] | None, _hosts("Finds those three by the cluster's own discovery.")
+        Literal["slurm", "tpu"] | None,
+        _hosts("Lets the cluster give the address, the number of hosts and the id."),
     ]
 
 

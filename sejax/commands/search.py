@@ -37,7 +37,7 @@ def search(
         between: Finds those along the line from one query to another.
         analogy: Finds those nearest to A - B + C.
         k: How many results each query gets.
-        steps: How many points along that line are searched.
+        steps: How many points are searched between the two queries.
         weights: The weights that made the file, if they have moved since.
         sheet: Draws the results as a contact sheet.
     """

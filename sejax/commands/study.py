@@ -46,7 +46,7 @@ def study(
 
     Args:
         study: The name of a shipped study, or a .py file.
-        data: Where each data set that the study names can be found.
+        data: Where a data set that the study names can be found. Give it once for each.
         weights: Where each file of weights that the study names can be found.
         out: The folder for the runs and the table.
         dry_run: Lists the data and the commands that the study needs, and runs nothing.

@@ -1,4 +1,4 @@
-"""Experiment configs: the shared base, the shipped files, overrides and checks. No JAX here."""
+"""Configs, which hold the settings of a run."""
 
 from sejax.config.base import base_config
 from sejax.config.loading import load_config

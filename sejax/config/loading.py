@@ -64,7 +64,7 @@ def run_file(name: str, function: str, folder: Path = SHIPPED) -> Any:
 
 
 def load_config(name: str, overrides: Mapping[str, Any] | None = None) -> ConfigDict:
-    """The config in a file, or shipped under a bare name, with dotted keys overridden."""
+    """A shipped config by its name, or the one in a file. `overrides` has keys like "data.path"."""
     config = run_file(name, "get_config")
     if not isinstance(config, ConfigDict):
         raise UserError(f"get_config() in {name} must return the config.")

@@ -1,4 +1,4 @@
-"""How a study is written down: a table of cells, each some weights under some evaluation."""
+"""A study is a table whose rows are weights and whose columns are evaluations."""
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
@@ -10,7 +10,7 @@ TRAINED_TASKS = ("finetune", "segment")  # The others leave the weights frozen.
 
 @dataclass(frozen=True)
 class Run:
-    """Weights that the study pre-trains. `data` is one of its names, or several joined by +.
+    """Weights that the study pre-trains. `data` names one of its data sets, or several with +.
 
     With `trials`, so many runs with successive seeds are scored, and a cell shows their mean. With
     `step`, that step's checkpoint is scored, and the config must keep it.
@@ -25,9 +25,9 @@ class Run:
 
 @dataclass(frozen=True)
 class Given:
-    """Weights that the user supplies, as `--weights NAME=FILE`, or that are trained `otherwise`.
+    """Weights that the user supplies, as `--weights NAME=FILE`.
 
-    `flags` go to every evaluation of them.
+    If the user gives none, the run `otherwise` is trained. `flags` go to every evaluation of them.
     """
 
     name: str
@@ -40,9 +40,10 @@ Weights = Run | Given | str  # A string is a WEIGHTS argument, such as "random:r
 
 @dataclass(frozen=True)
 class Column:
-    """One `sejax evaluate`. `score` is a dotted path into its JSON; fractions are shown in %.
+    """One `sejax evaluate` command, with its task, the name of its data and any further flags.
 
-    The task "loss" runs nothing. Its score "loss" is a Run's mean since the checkpoint before.
+    `score` is the key of its JSON to show, with dots for nested keys. The task "loss" evaluates
+    nothing, and shows a run's mean training loss since the checkpoint before.
     """
 
     task: str
@@ -57,8 +58,10 @@ Cell = tuple[Weights, Column]
 
 @dataclass(frozen=True)
 class Study:
-    """`cells[row][column]`. `data` gives each name's default path, and `published[row]` the
-    paper's figures in column order. A `curve` is drawn as lines, and any other study as bars.
+    """A table to fill. `cells[row][column]` is a pair of weights and the `Column` that scores them.
+
+    `data` gives the default path of each data set by name. `published[row]` lists a paper's
+    figures, in the order of the columns. A `curve` is drawn as lines, and any other study as bars.
     """
 
     title: str
@@ -71,5 +74,5 @@ class Study:
     def grid(
         rows: Mapping[str, Weights], columns: Mapping[str, Column]
     ) -> dict[str, dict[str, Cell]]:
-        """Every row's weights under every column."""
+        """The cells in which every row's weights are scored by every column."""
         return {row: {name: (w, c) for name, c in columns.items()} for row, w in rows.items()}

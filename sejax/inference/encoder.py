@@ -80,7 +80,7 @@ class Encoder(Model, Extractor):
     def features(self, images: ArrayLike) -> np.ndarray:
         """Raw images [n, h, w, c] → features [n, d], at the size given.
 
-        They are the readout's where the weights have one, and else the backbone's last map's mean.
+        They come from the readout if there is one, and else are the last feature map's mean.
         """
         if self.readout is not None:
             return self._read_out(self.checked(images))

@@ -1,4 +1,7 @@
-"""Training objectives as pure functions of arrays. All compute in float32 and return a mean."""
+"""Training objectives as pure functions of arrays. All compute in float32 and return a mean.
+
+Heidler, Jean and Tao are the first authors of the three papers whose equations they follow.
+"""
 
 from sejax.losses.contrastive import cross_modal_contrastive, info_nce, nt_xent
 from sejax.losses.distances import pairwise_distances

@@ -11,14 +11,14 @@ from sejax.losses.distances import as_float32
 
 
 def reconstruction(predicted: ArrayLike, target: ArrayLike) -> Array:
-    """Tao's Eq. 1 for images [n, h, w, c], divided by the number of values."""
+    """The mean squared error of images [n, h, w, c]: Tao's Eq. 1, over the number of values."""
     predicted, target = as_float32(predicted, target)
     chex.assert_equal_shape([predicted, target])
     return optax.squared_error(predicted, target).mean()
 
 
 def jigsaw(logits: ArrayLike, positions: ArrayLike) -> Array:
-    """Tao's Eq. 2 per patch, for `logits` [n, patches, patches] and `positions` [n, patches]."""
+    """Tao's Eq. 2: the cross-entropy of `positions` [n, p] under `logits` [n, p, p]."""
     (logits,) = as_float32(logits)
     return optax.softmax_cross_entropy_with_integer_labels(logits, jnp.asarray(positions)).mean()
 

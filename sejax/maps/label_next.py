@@ -31,9 +31,9 @@ class Doubts:
         (values, confidence), window = drawn.layers, drawn.window
         rows, cols = (side // _SQUARE for side in window[2:])
         doubt = 1 - confidence if self._legend.classes else confidence
-        squares = doubt[: rows * _SQUARE, : cols * _SQUARE].reshape(rows, _SQUARE, cols, _SQUARE)
-        squares = squares.swapaxes(1, 2)[:: self._spacing, :: self._spacing]
-        squares = squares.reshape(*squares.shape[:2], _SQUARE**2)
+        tiled = doubt[: rows * _SQUARE, : cols * _SQUARE].reshape(rows, _SQUARE, cols, _SQUARE)
+        kept = tiled.swapaxes(1, 2)[:: self._spacing, :: self._spacing]
+        squares = kept.reshape(*kept.shape[:2], _SQUARE**2)
         means = squares.mean(axis=2)
         found = np.nonzero(np.isfinite(means))
         within = np.divmod(squares[found].argmax(axis=1), _SQUARE)

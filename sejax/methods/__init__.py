@@ -1,4 +1,4 @@
-"""One file for each training objective, and the pieces from which to write one of your own."""
+"""The training methods, and the pieces from which to write one of your own."""
 
 from sejax.card import training_framing
 from sejax.data.sampling.views import RandomViews

@@ -50,7 +50,7 @@ class Method(abc.ABC):
 
     @classmethod
     def check(cls, config: ConfigDict) -> None:
-        """Refuses values of the method's own keys, before any data is read."""
+        """Raises `UserError` for bad values of the method's own keys, before any data is read."""
 
     @classmethod
     def usable(cls, dataset: Dataset) -> Dataset:
@@ -59,7 +59,7 @@ class Method(abc.ABC):
 
     @classmethod
     def describe(cls, config: ConfigDict, dataset: Dataset) -> Card:
-        """Measures the training data, once for a run."""
+        """The model's networks and preprocessing, measured on the training data once for a run."""
         statistics = measure_pixels(dataset, training_framing(config).region_of)
         inputs = Inputs.of_images(dataset, config.data.image_size, statistics)
         return Card(method_title(config.method), {"image": Tower.named(config.model.arch, inputs)})
@@ -72,6 +72,7 @@ class Method(abc.ABC):
         """The networks besides the backbones. Each is called as `(*inputs, train)`."""
 
     def views(self) -> Views:
+        """What is cut from each item for a batch. The default is one random crop."""
         return RandomViews(training_framing(self.config))
 
     @abc.abstractmethod
@@ -82,7 +83,7 @@ class Method(abc.ABC):
         return FixedViews(self.card.image.inputs.framing())
 
     def outputs(self, nets: Networks, batch: Batch) -> dict[str, Array]:
-        """Vectors [n, d] for a batch of `validation_views`. All but `logits` may collapse."""
+        """Vectors [n, d] for a batch of held-out items. The rank of each but `logits` is logged."""
         images = colour.standardise(batch["image"], self.card.image.inputs)
         return {"features": self.features(nets, images)}
 
@@ -100,10 +101,11 @@ class Method(abc.ABC):
         return self.augmented(batch, key)
 
     def features(self, nets: Networks, images: Array) -> Array:
+        """The backbone's pooled features [n, d] of standardised `images` [n, h, w, c]."""
         return pool(nets("image", images), self.card.image.architecture)
 
     def init(self, key: Array, batch: Batch, trained: Tree | None = None) -> tuple[Tree, Tree]:
-        """Parameters and state, fresh but for the networks that `trained` has variables of."""
+        """The first parameters and state. They are random, except for the networks in `trained`."""
         trained = trained or {"params": {}}
         nets = Networks(self.modules, trained["params"], trained, train=True, init_key=key)
         self.objective(nets, batch, key)
@@ -119,7 +121,7 @@ class Method(abc.ABC):
 
 
 def top1(logits: Array, targets: Array) -> Array:
-    """The share of rows whose target scores highest. A tie earns its share."""
+    """Accuracy: how often the target has its row's highest logit. A k-way tie counts 1 / k."""
     is_best = logits == logits.max(axis=-1, keepdims=True)
     hit = jnp.take_along_axis(is_best, targets[..., None], axis=-1)[..., 0]
     return jnp.mean(hit / jnp.maximum(is_best.sum(axis=-1), 1))

@@ -12,7 +12,7 @@ Tree = dict[str, Any]
 
 
 class Networks:
-    """The networks bound to `params` and `state` for one pass. It leaves both unchanged.
+    """Runs a method's networks by name, as `nets("image", x)`, during one step.
 
     `self.state` is the state after the pass: `batch_stats` by network, and the method's own
     `memory`. Given an `init_key`, a network gets its weights when it is first called.
@@ -31,7 +31,7 @@ class Networks:
         self.state = {kind: dict(state.get(kind, {})) for kind in ("batch_stats", "memory")}
 
     def __call__(self, name: str, *inputs: Any, frozen: bool = False, track: bool = True) -> Any:
-        """`frozen` weights get no gradient. Without `track`, running statistics stay put."""
+        """With `frozen` its weights get no gradient. Without `track`, batch norm learns nothing."""
         module = self.modules[name]
         if self.init_key is not None and name not in self.params:
             key = jax.random.fold_in(self.init_key, zlib.crc32(name.encode()) >> 1)
@@ -55,5 +55,6 @@ class Networks:
         return self.state["memory"][name]
 
     def remember(self, name: str, value: Any) -> None:
+        """Keeps `value` for the next step's `recall`."""
         if self.init_key is None:
             self.state["memory"][name] = jax.lax.stop_gradient(value)

@@ -34,7 +34,7 @@ def multilayer_pool(maps: Sequence[Array]) -> Array:
 
 
 class Head(nn.Module):
-    """A linear layer, after a `hidden` one with batch norm and ReLU if that is not zero."""
+    """A linear layer. Unless `hidden` is 0, a layer that wide with batch norm and ReLU is first."""
 
     outputs: int
     hidden: int = 0

@@ -9,8 +9,9 @@ from sejax.weights import tensor_files
 
 
 def load_torch(path: files.PathLike) -> Any:
-    """The backbone in eval mode. It maps `(raw - mean) / std` [n, c, h, w] to features [n, d].
+    """An export as a PyTorch module, in eval mode.
 
+    It maps `(raw - mean) / std` [n, c, h, w] to features [n, d].
     `mean` and `std` are in the JSON beside `path`. This imports no JAX.
     """
     torch = import_extra("torch", "torch", "load_torch")

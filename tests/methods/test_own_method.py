@@ -1,6 +1,7 @@
 """The manual's example of a method, run from a folder outside the package."""
 
 import re
+import runpy
 from pathlib import Path
 
 import numpy as np
@@ -8,6 +9,7 @@ import pytest
 import samples
 
 import sejax as library
+from sejax.config import base_config
 
 PAGE = (Path(__file__).parents[2] / "docs/own-method.md").read_text()
 OWN_VIEWS = """
@@ -67,3 +69,11 @@ def test_views_of_ones_own_reach_the_loader_processes(sejax, project):
 def test_a_file_that_is_no_method_is_refused(sejax, project, code, words):
     (project / "rotation.py").write_text(code)
     assert words in sejax.fails("train", "--config", project / "rotation_config.py", "--data", "d")
+
+
+def test_a_method_is_named_by_its_module_as_in_a_notebook(project, monkeypatch):
+    cell = runpy.run_path(str(project / "rotation.py"))
+    monkeypatch.setattr("__main__.Rotation", cell["Rotation"], raising=False)
+    config = base_config("__main__:Rotation", temperature=1.0)
+    assert library.train(config, data="d", overrides=samples.TINY)["step"] == 4
+    assert library.load("runs/Rotation").card.method == "Rotation"

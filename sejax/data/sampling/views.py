@@ -24,7 +24,10 @@ class Views(Protocol):
 
 @dataclass(frozen=True)
 class RandomViews:
-    """`images` [count, size, size, c], with a window of `sound` and the `label` if asked."""
+    """Cuts `count` random crops from each item, which a batch has as `images` [n, count, h, w, c].
+
+    With a `front_end` a batch has a window of `sound` too, and with `classes` each item's `label`.
+    """
 
     framing: Framing
     count: int = 1
