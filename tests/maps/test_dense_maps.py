@@ -323,3 +323,18 @@ def test_what_cannot_be_done_is_refused(sejax, scene, tmp_path, command, words):
     samples.raster(tmp_path / "nowhere.tif", imagery(), None, None)
     assert words in sejax.fails("map", *command.split(), "--out", "m.tif")
     assert not Path("m.tif").exists()
+
+
+@pytest.mark.parametrize(
+    ("values", "words"),
+    [(("12,5", "1,250"), None), (("950", "1,250"), "may or may not"), (("3", "-9999"), "a gap")],
+)
+def test_a_decimal_comma_is_read_and_a_doubtful_value_is_refused(sejax, scene, values, words):
+    places = [samples.degrees(scene, 20, col)[1:].split(",") for col in (20, 180)]
+    samples.table("v.csv", ("lat", "lon", "mass"), np.column_stack([places, values]))
+    command = "map", "values", "bandstats", scene, "--labels", "v.csv", "--out", "m.tif"
+    if words:
+        assert words in sejax.fails(*command)
+    else:
+        sejax(*command)
+        assert read()[20, 20] + read()[20, 180] == pytest.approx(12.5 + 1.25, abs=0.01)

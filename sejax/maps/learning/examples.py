@@ -1,6 +1,7 @@
 """The labelled pixels that a map learns from, with their features."""
 
 import math
+import re
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any, NamedTuple
@@ -23,6 +24,7 @@ from sejax.inference.dense.scattered import Pixels
 
 MOST_EXAMPLES = 12_000
 _SAMPLED, _SIDE_AT_ONCE, _NO_SHAPE = 3000, 1024, -1
+_GROUPED_THOUSANDS, _USUAL_NODATA = re.compile(r"-?[1-9]\d{0,2},\d{3}"), -9999
 # A table of labelled pixels has these columns.
 _COLUMNS = [("sheet", int), ("row", int), ("col", int), ("label", float), ("shape", int)]
 
@@ -103,16 +105,24 @@ def _labelled_pixels(mask: Any, scene: Window, continuous: bool) -> Iterator[_Fo
 def _as_numbers(dataset: Dataset, codes: np.ndarray, source: str) -> np.ndarray:
     """The values of points and polygons, which were read as the names of classes."""
     distinct, which = np.unique(codes, return_inverse=True)
-    values = []
-    for text in map(dataset.class_name, distinct.astype(int).tolist()):
+    texts, values = list(map(dataset.class_name, distinct.astype(int).tolist())), []
+    with_commas = [text for text in texts if "," in text]
+    if with_commas and all(map(_GROUPED_THOUSANDS.fullmatch, with_commas)):
+        raise UserError(
+            f"{source} has values such as {with_commas[0]!r}, whose comma may or may not be a "
+            "decimal one. Write them with a decimal point, and without grouping."
+        )
+    for text in texts:
         try:
             values.append(float(text.replace(",", ".").replace("−", "-")))
         except ValueError:
             values.append(math.nan)
+        if values[-1] == _USUAL_NODATA:
+            raise UserError(f"{source} has the value {text}, which marks a gap. Leave it empty.")
         if not math.isfinite(values[-1]):
             raise UserError(
                 f"{source} has the value {text[:40]!r}, which is no number. Name a column of "
-                "numbers with --field, or make a landcover map of classes."
+                "numbers with --field, written without grouping, or make a landcover map."
             )
     return np.take(values, which)
 
