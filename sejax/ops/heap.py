@@ -5,11 +5,16 @@ its old place stays in memory. Giving that back makes the next move as slow as t
 """
 
 import ctypes
+import mmap
 import platform
+import time
 from pathlib import Path
+
+from sejax import machine
 
 _M_TRIM_THRESHOLD, _M_MMAP_MAX, _M_ARENA_MAX = -1, -4, -8
 _MEMORY_USE = Path("/proc/self/statm")
+_LONG_STEP_SECONDS, _FREEING_SECONDS = 3.0, 0.1
 
 
 def keep_freed_memory() -> None:
@@ -25,17 +30,31 @@ def keep_freed_memory() -> None:
         mallopt(_M_TRIM_THRESHOLD, -1)
 
 
+def _resident_bytes() -> int:
+    return int(_MEMORY_USE.read_text().split()[1]) * mmap.PAGESIZE
+
+
 class HeapKeeper:
     """Gives free blocks back when the heap has grown, which soon stops. Suits a long, busy loop."""
 
     def __init__(self) -> None:
         has_glibc = platform.libc_ver()[0] == "glibc" and _MEMORY_USE.exists()
         self._libc = ctypes.CDLL(None) if has_glibc else None
-        self._size = 0
+        self._size, self._last_call = 0, time.monotonic()
 
     def between_steps(self) -> None:
-        if self._libc and self._has_grown(self._libc):
+        if not self._libc:
+            return
+        if is_tight := self._has_no_room_for_a_copy():
+            time.sleep(_FREEING_SECONDS)  # XLA frees a workspace just after its results are ready.
+        if self._has_grown(self._libc) or is_tight:
             self._libc.malloc_trim(ctypes.c_size_t(0))
+        self._last_call = time.monotonic()
+
+    def _has_no_room_for_a_copy(self) -> bool:
+        """Only a long step has so large a workspace, and can afford to give it back each time."""
+        is_long = time.monotonic() - self._last_call > _LONG_STEP_SECONDS
+        return is_long and 3 * _resident_bytes() > machine.memory()
 
     def _has_grown(self, libc: ctypes.CDLL) -> bool:
         libc.sbrk.restype = ctypes.c_size_t
@@ -51,7 +70,7 @@ class FrugalHeapKeeper(HeapKeeper):
     _tries = 0
 
     def _has_grown(self, libc: ctypes.CDLL) -> bool:
-        resident = int(_MEMORY_USE.read_text().split()[1])
+        resident = _resident_bytes()
         self._tries = self._tries + 1 if resident > 1.1 * self._size else 0
         # XLA may free a workspace only after the first try. What two tries leave is in use.
         if self._tries > 2:

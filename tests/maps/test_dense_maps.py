@@ -338,3 +338,13 @@ def test_a_decimal_comma_is_read_and_a_doubtful_value_is_refused(sejax, scene, v
     else:
         sejax(*command)
         assert read()[20, 20] + read()[20, 180] == pytest.approx(12.5 + 1.25, abs=0.01)
+
+
+def test_where_the_labels_lie_counts_only_on_their_own_imagery(landcover, sejax, tmp_path):
+    halves = (np.indices(SHAPE)[1] > 100).astype(int)
+    scene, later = (
+        samples.raster(tmp_path / f"{n}.tif", samples.noise(n, *SHAPE, 3)) for n in (0, 1)
+    )
+    landcover(scene, points(scene, halves), "--save", "a.mapper")
+    sejax("map", "landcover", "a.mapper", later, "--out", "later.tif")
+    assert np.mean(read() == halves) > 0.95 and np.mean(read("later.tif") == halves) < 0.8
