@@ -401,7 +401,7 @@ FAULTS = [
     ),
     *faults_in(
         "maps/learning/mapper.py",
-        "maps/test_dense_maps.py",
+        "maps/test_dense_maps.py::test_where_the_labels_lie_counts_only_on_their_own_imagery",
         old_labels_pull_new_dates=(
             "self.local if self.is_local(sheet) else self.portable",
             "self.local or self.portable",
@@ -419,7 +419,7 @@ FAULTS = [
         "maps/label_next.py",
         "maps/test_dense_maps.py",
         asks_where_sure=(
-            "1 - confidence if self._legend.classes",
+            "_CERTAIN - confidence if self._legend.classes",
             "confidence if self._legend.classes",
         ),
     ),
@@ -467,4 +467,10 @@ FAULTS = [
         "methods/test_own_method.py",
         method_from_working_folder=("_find(name, SHIPPED).parent / config.method", "config.method"),
     ),
+    *faults_in(
+        "maps/label_next.py",
+        "maps/test_dense_maps.py::test_what_goes_with_a_map_replaces_nothing_of_the_users",
+        answers_overwritten=("row[name] is not None", "False"),
+    ),
+    *faults_in("ops/heap.py", "ops/test_heap.py", workspace_kept=(" or is_tight:", ":")),
 ]

@@ -34,7 +34,8 @@ def _settings(dataset: Dataset, reading: Mapping[str, Any]) -> dict[str, Any]:
         labels = files.absolute(labels) if is_among_scenes else ""
     data = {key: reading[key] for key in ("nodata", "clouds", "remote_assets", "as_scenes")}
     data["nodata"] = None if data["nodata"] is None else str(data["nodata"])
-    data["bands"] = ",".join(map(str, dataset.bands.chosen)) if dataset.bands.requested else ""
+    bands = reading["bands"]
+    data["bands"] = bands if isinstance(bands, str) else ",".join(map(str, bands))
     side = int(dataset.catalogue.scene_sizes.min(axis=1).max())
     for_tiny_scenes = max(side // 2, _SMALLEST_TILE) if side < _USUAL_TILES else None
     data |= {"labels": labels, "image_size": reading["tile_size"] or for_tiny_scenes}
@@ -73,9 +74,9 @@ def encoder_of(
         targets.of_labels(dataset, found["label"], reading["labels"], continuous)
     settings = _settings(dataset, reading)
     run = RunFolder(workdir := workdir or _default_workdir(dataset, settings, out))
-    if minutes is None:
-        minutes = run.config()["minutes"] if run.exists and run.has_checkpoint else MINUTES
-    if run.exists and run.has_checkpoint:
+    is_begun = run.exists and run.has_checkpoint
+    minutes = minutes or (run.config()["minutes"] if is_begun else MINUTES)
+    if is_begun:
         console.note(f"Using the encoder in {workdir}.")
     else:
         console.note(f"Training an encoder for {minutes:g} minutes, and keeping it in {workdir}.")

@@ -114,7 +114,7 @@ def draw(
         previews.draw(preview, dense.legend, shown.pixels, colour, dense.note)
 
     paths = [path, *(map_files.beside(path, layer.ending) for layer in dense.layers[1:])]
-    preview = map_files.beside(path, ".png")
+    preview = map_files.beside(path, map_files.PREVIEW)
     with ThreadPoolExecutor(1) as painter, contextlib.ExitStack() as stack:
         writers = [
             stack.enter_context(map_files.writing(name, grid, layer.legend, dense.tags))

@@ -11,6 +11,7 @@ from sejax.data.catalogue.scenes import scene_of
 from sejax.data.catalogue.sheets import Sheet
 from sejax.errors import UserError
 from sejax.maps.mosaic import Mosaic
+from sejax.maps.output.map_files import CONFIDENCE, PREVIEW, beside
 
 
 def is_file(out: str) -> bool:
@@ -34,7 +35,8 @@ def _checked_paths(dataset: Dataset, out: str) -> list[str]:
     paths = [out] if is_file(out) else _in_folder(dataset.scenes, out)
     labels = {file for mask in dataset.column("mask") if mask for file in mask.files}
     for path in paths:
-        files.check_outside(path, *dataset.sources, *labels)
+        for written in (path, beside(path, PREVIEW), beside(path, CONFIDENCE)):
+            files.check_outside(written, *dataset.sources, *labels)
     return paths
 
 

@@ -1,5 +1,7 @@
 """The places where a new label would help a map most: doubtful ones, far from the other labels."""
 
+import itertools
+import json
 from typing import Any
 
 import numpy as np
@@ -9,9 +11,28 @@ from sejax import files
 from sejax.data.formats import projections
 from sejax.maps.dense_maps import Drawn
 from sejax.maps.output.legends import Grid, Legend
+from sejax.maps.output.map_files import beside
 
-ENDING = ".label-next.geojson"
 _PLACES, _SQUARE, _MOST_SQUARES = 25, 8, 2**19
+_CERTAIN = 1.001  # Over 1, so that a map that is sure everywhere asks about unlabelled ground.
+_OWN_COLUMNS = {"rank", "mapped", "confidence", "expected_error"}
+
+
+def _has_answers(path: str) -> bool:
+    """Whether someone has filled in a file of places, or saved something else under its name."""
+    if (content := files.read_if_present(path)) is None:
+        return False
+    try:
+        rows = [feature["properties"] for feature in json.loads(content)["features"]]
+        return any(row[name] is not None for row in rows for name in row.keys() - _OWN_COLUMNS)
+    except (ValueError, KeyError, TypeError, AttributeError, RecursionError):
+        return True
+
+
+def path_beside(map_path: str) -> str:
+    """The file for a map's places. One that holds the user's labels is never replaced."""
+    endings = (f".label-next{f'-{n}' * (n > 1)}.geojson" for n in itertools.count(1))
+    return next(path for end in endings if not _has_answers(path := beside(map_path, end)))
 
 
 class Doubts:
@@ -30,7 +51,7 @@ class Doubts:
     def add(self, drawn: Drawn) -> None:
         (values, confidence), window = drawn.layers, drawn.window
         rows, cols = (side // _SQUARE for side in window[2:])
-        doubt = 1 - confidence if self._legend.classes else confidence
+        doubt = _CERTAIN - confidence if self._legend.classes else confidence
         tiled = doubt[: rows * _SQUARE, : cols * _SQUARE].reshape(rows, _SQUARE, cols, _SQUARE)
         kept = tiled.swapaxes(1, 2)[:: self._spacing, :: self._spacing]
         squares = kept.reshape(*kept.shape[:2], _SQUARE**2)

@@ -16,10 +16,10 @@ from sejax.maps.areas import ClassAreas
 from sejax.maps.learning import mapper_file
 from sejax.maps.learning.examples import field_of
 from sejax.maps.learning.fitting import Fitting, Request
-from sejax.maps.learning.mapper import CONFIDENCE, Mapper
+from sejax.maps.learning.mapper import Mapper
 from sejax.maps.learning.mapper_file import SavedMapper
 from sejax.maps.mosaic import Mosaic
-from sejax.maps.output.map_files import beside
+from sejax.maps.output.map_files import CONFIDENCE, beside
 
 
 def _headline(accuracy: Mapping[str, Any]) -> str:
@@ -55,7 +55,7 @@ def _draw(
         counting = [functools.partial(areas.add, mosaic.grid)] if legend.classes else []
         written = dense_maps.draw(recipe, mosaic, path, [doubts.add, *counting])
         written["confidence"] = beside(path, CONFIDENCE)
-        written["label_next"] = beside(path, label_next.ENDING)
+        written["label_next"] = label_next.path_beside(path)
         field = field_of(features.sheets[0].dataset) or "label"
         doubts.write(written["label_next"], _labels_on(mosaic, mapper, labelled), field)
         maps.append(written)

@@ -190,7 +190,7 @@ class PixelMap:
 def draw(recipe: TileMap | PixelMap, scene: Item, path: str, stride: int) -> dict[str, str]:
     """Writes the map of one scene, and its preview."""
     (grid, pieces), legend = recipe.draw(scene, stride), recipe.legend
-    shown, preview = previews.Thumbnail(grid), map_files.beside(path, ".png")
+    shown, preview = previews.Thumbnail(grid), map_files.beside(path, map_files.PREVIEW)
     with map_files.writing(path, grid, legend) as write:
         for window, values in pieces:
             write(window, values)

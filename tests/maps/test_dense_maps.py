@@ -348,3 +348,17 @@ def test_where_the_labels_lie_counts_only_on_their_own_imagery(landcover, sejax,
     landcover(scene, points(scene, halves), "--save", "a.mapper")
     sejax("map", "landcover", "a.mapper", later, "--out", "later.tif")
     assert np.mean(read() == halves) > 0.95 and np.mean(read("later.tif") == halves) < 0.8
+
+
+def test_what_goes_with_a_map_replaces_nothing_of_the_users(landcover, sejax, scene, tmp_path):
+    asked = [landcover(scene, points(scene))["maps"][0]["label_next"] for _ in range(2)]
+    assert asked == ["m.label-next.geojson"] * 2
+    answered = Path(asked[0]).read_text().replace('"kind": null', '"kind": "water"', 1)
+    Path(asked[0]).write_text(answered)
+    assert landcover(scene, "points.gpkg")["maps"][0]["label_next"] == "m.label-next-2.geojson"
+    assert Path(asked[0]).read_text() == answered
+    samples.picture(tmp_path / "photo.png", samples.smooth(0, 64, 64))
+    command = "map", "clusters", "bandstats", "photo.png", "--out", "photo.tif"
+    assert "never writes" in sejax.fails(*command) and "never writes" in sejax.fails(
+        *command, "--dense"
+    )

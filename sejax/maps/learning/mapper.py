@@ -16,8 +16,7 @@ from sejax.maps.learning.kernel_model import KernelModel
 from sejax.maps.learning.targets import probabilities
 from sejax.maps.mosaic import Scored
 from sejax.maps.output.legends import Legend
-
-CONFIDENCE = ".confidence.tif"
+from sejax.maps.output.map_files import CONFIDENCE
 
 
 @dataclass(frozen=True)

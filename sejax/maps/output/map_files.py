@@ -16,6 +16,7 @@ from sejax.data.formats.rasters import gdal_window
 from sejax.maps.output import styles
 from sejax.maps.output.legends import Grid, Legend
 
+PREVIEW, CONFIDENCE = ".png", ".confidence.tif"  # The endings of files that go with a map.
 Write = Callable[[Window, np.ndarray], None]
 
 
