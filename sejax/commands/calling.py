@@ -9,6 +9,8 @@ from typing import Any, NamedTuple, ParamSpec
 
 from sejax import console
 from sejax.commands.parameters import REQUIRED, Parameter, as_flag, description_of, parameters_of
+from sejax.config.base import base_config
+from sejax.config.study import TRAINED_TASKS
 from sejax.errors import UserError, naming_on_out_of_memory, nearest
 from sejax.library_settings import library_settings
 
@@ -45,8 +47,6 @@ def warn_unused(reason: str, *names: str) -> None:
 
 def _config_key(keyword: str) -> str | None:
     """A keyword as the config key that it stands for: `steps`, or `data__bands`."""
-    from sejax.config.base import base_config
-
     key = keyword.replace("__", ".").removeprefix("config.")
     return key if "." in key or key in base_config("") else None
 
@@ -79,7 +79,7 @@ def arguments_by_name(
 
 
 def _memory_settings(name: str, arguments: Mapping[str, Any]) -> str:
-    if name in ("train", "doctor") or arguments.get("task") in ("finetune", "segment"):
+    if name in ("train", "doctor") or arguments.get("task") in TRAINED_TASKS:
         return "--config.batch_size or --config.data.image_size, or set --config.remat=true"
     flags = [as_flag(size) for size in _SIZES if size in arguments]
     return " or ".join(flags[:3]) or "the amount of data"

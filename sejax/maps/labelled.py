@@ -50,13 +50,13 @@ def _draw(
     legend, maps, areas = mapper.legend, [], ClassAreas(mapper.legend)
     tags = {"cross_validation": console.to_json(accuracy)} if accuracy else {}
     recipe = mapper.dense_map(features, _headline(accuracy), tags)
+    field = field_of(features.sheets[0].dataset) or "label"
     for path, mosaic in mosaics.items():
         doubts = label_next.Doubts(mosaic.grid, legend)
         counting = [functools.partial(areas.add, mosaic.grid)] if legend.classes else []
         written = dense_maps.draw(recipe, mosaic, path, [doubts.add, *counting])
         written["confidence"] = beside(path, CONFIDENCE)
         written["label_next"] = label_next.path_beside(path)
-        field = field_of(features.sheets[0].dataset) or "label"
         doubts.write(written["label_next"], _labels_on(mosaic, mapper, labelled), field)
         maps.append(written)
     result = {**accuracy, "classes": dict(zip(legend.codes, legend.classes, strict=True))}

@@ -2,8 +2,6 @@
 
 from typing import Any
 
-CLASSIFIERS = ("knn", "logistic", "svm", "forest")
-
 
 def make_classifier(name: str, seed: int = 0, neighbours: int = 5) -> Any:
     """A scikit-learn estimator. All but the forest standardise with their training set."""

@@ -21,6 +21,11 @@ def place_of_point(latitude: float, longitude: float) -> Place:
     return Place(DEGREES, (2 * half, 0, longitude - half, 0, -2 * half, latitude + half), 1, 1)
 
 
+def numbered(rows: np.ndarray) -> np.ndarray:
+    """A number from 0 for each of `rows` [n, k], which equal rows share."""
+    return np.unique(rows, axis=0, return_inverse=True)[1].ravel()
+
+
 def indices_by_value(values: np.ndarray) -> Iterator[tuple[int, np.ndarray]]:
     """Each distinct number among `values`, with the indices where it stands."""
     order = np.argsort(values, kind="stable")

@@ -62,6 +62,11 @@ class Window(NamedTuple):
 WindowSelector = Callable[[int, int], Window]
 
 
+def covering(rows: np.ndarray, cols: np.ndarray) -> Window:
+    """The smallest window that holds these pixels."""
+    return Window(*map(int, (rows.min(), cols.min(), np.ptp(rows) + 1, np.ptp(cols) + 1)))
+
+
 def whole(height: int, width: int) -> Window:
     return Window(0, 0, height, width)
 

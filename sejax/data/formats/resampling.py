@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from sejax.data.formats import projections
-from sejax.data.formats.pixels import Place, Window
+from sejax.data.formats.pixels import Place, Window, covering
 
 _LATTICE, _TOLERANCE = 32, 0.01  # Pixels between projected points; the error allowed between them.
 
@@ -25,8 +25,8 @@ def nearest_pixels(grid: Place, window: Window, other: Place) -> NearestPixels |
     if not inside.any():
         return None
     rows, cols = rows[inside].astype(int), cols[inside].astype(int)
-    covering = Window(*map(int, (rows.min(), cols.min(), np.ptp(rows) + 1, np.ptp(cols) + 1)))
-    return NearestPixels(inside, covering, rows - covering.row, cols - covering.col)
+    around = covering(rows, cols)
+    return NearestPixels(inside, around, rows - around.row, cols - around.col)
 
 
 def pixels_under(grid: Place, window: Window, other: Place) -> np.ndarray:

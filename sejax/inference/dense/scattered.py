@@ -6,9 +6,9 @@ from typing import NamedTuple
 import numpy as np
 
 from sejax import console
-from sejax.data.catalogue.footprints import indices_by_value
+from sejax.data.catalogue.footprints import indices_by_value, numbered
 from sejax.data.catalogue.sheets import Sheet
-from sejax.data.formats.pixels import Window
+from sejax.data.formats.pixels import covering
 from sejax.errors import UserError
 from sejax.inference.dense.features import DenseFeatures
 from sejax.threads import in_threads
@@ -38,14 +38,13 @@ def vectors_at(features: DenseFeatures, pixels: Pixels) -> tuple[np.ndarray, np.
 
     def fill(indices: np.ndarray) -> None:
         sheets, rows, cols = pixels.take(indices)
-        window = Window(*map(int, (rows.min(), cols.min(), np.ptp(rows) + 1, np.ptp(cols) + 1)))
+        window = covering(rows, cols)
         if patch := features.patch(features.sheets[sheets[0]], window):
             vectors[indices] = patch.at(rows, cols)
             valid[indices] = patch.valid[rows - window.row, cols - window.col]
 
     blocks = np.column_stack([pixels.sheets, pixels.rows // _GATHERED, pixels.cols // _GATHERED])
-    numbers = np.unique(blocks, axis=0, return_inverse=True)[1].ravel()
-    jobs = [indices for _, indices in indices_by_value(numbers)]
+    jobs = [indices for _, indices in indices_by_value(numbered(blocks))]
     list(console.progress(in_threads(fill, jobs), "Reading the ground", total=len(jobs)))
     return vectors, valid
 

@@ -11,7 +11,7 @@ from rasterio import Affine
 
 from sejax import console
 from sejax.data.catalogue.dataset import Dataset
-from sejax.data.catalogue.footprints import indices_by_value
+from sejax.data.catalogue.footprints import indices_by_value, numbered
 from sejax.data.catalogue.label_shapes import ShapeLabels
 from sejax.data.catalogue.shape_tiles import shapes_of
 from sejax.data.catalogue.sheets import Sheet
@@ -40,7 +40,7 @@ class Examples:
 
     def spots(self) -> np.ndarray:
         """A number for each example, which its repeats on other dates share."""
-        return _numbered(np.column_stack([self.shapes, np.floor(self.places)]))
+        return numbered(np.column_stack([self.shapes, np.floor(self.places)]))
 
 
 class Sample(NamedTuple):
@@ -75,10 +75,6 @@ def _smallest(tickets: np.ndarray) -> np.ndarray:
     if len(tickets) <= MOST_EXAMPLES:
         return np.arange(len(tickets))
     return np.sort(np.argpartition(tickets, MOST_EXAMPLES)[:MOST_EXAMPLES])
-
-
-def _numbered(rows: np.ndarray) -> np.ndarray:
-    return np.unique(rows, axis=0, return_inverse=True)[1].ravel()
 
 
 class _Found(NamedTuple):
@@ -164,7 +160,7 @@ def collect(
     for number, own in indices_by_value(pixels.sheets):
         places[own] = projections.apply(coordinates[features.sheets[number]][:6], places[own])
     has_shapes = shapes_of(features.sheets[0].dataset) is not None
-    shapes = table["shape"] if has_shapes else _numbered(np.floor(places[:count]))
+    shapes = table["shape"] if has_shapes else numbered(np.floor(places[:count]))
     kept, others = np.flatnonzero(valid[:count]), count + np.flatnonzero(valid[count:])
     if not len(kept):
         raise UserError(f"Every label in {source} lies on nodata or cloud. Label clear ground.")

@@ -110,7 +110,7 @@ class Fitting:
         if self.request.reweigh and self.is_validated:
             width = sum(group.width for group in groups)
             scores = validated.model.predict(sample.vectors[:, :width], sample.places)
-            weights = target.scene_weights(validated, scores)
+            weights = target.scene_weights(validated, predictor.calibration, scores)
         return _Fitted(replace(predictor, bias=np.log(weights).astype(np.float32)), validated)
 
     def _widest_step(self, fitted: _Fitted) -> int:
@@ -154,8 +154,12 @@ class Fitting:
             own, bands = (target.scores(validated, spots) for _, validated in (fitted, plain))
             return {**own, "bands_alone": bands, **found}
         assert fitted.predictor.bias is not None and plain.predictor.bias is not None
-        counted = target.confusion(fitted.validated, spots, fitted.predictor.bias)
-        bands_alone = target.confusion(plain.validated, spots, plain.predictor.bias)
+        counted = target.confusion(
+            fitted.validated, spots, fitted.predictor.calibration, fitted.predictor.bias
+        )
+        bands_alone = target.confusion(
+            plain.validated, spots, plain.predictor.calibration, plain.predictor.bias
+        )
         # Each class counts as much as it is common in the scenes, so this is the map's accuracy.
         ours, theirs = (c.reweighed(np.exp(fitted.predictor.bias)) for c in (counted, bands_alone))
         scores = ours.per_class() | {"bands_alone_f1": theirs.per_class()["f1"]}

@@ -12,6 +12,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy.spatial import KDTree
 
+from sejax.data.catalogue.footprints import numbered
 from sejax.maps.learning.examples import Examples
 
 FOLDS, GAP = 5, 16  # No label within so many pixels of a held-out one is learned from.
@@ -82,7 +83,7 @@ def _ever_wider(
     sums = np.column_stack([np.bincount(shapes, x) for x in examples.places.T])
     centres, side = sums / np.bincount(shapes)[:, None], float(GAP)
     while True:
-        squares = np.unique(centres // side, axis=0, return_inverse=True)[1].ravel()
+        squares = numbered(centres // side)
         gap = max(min(_GAP_SHARE * map_distance, side / 2), GAP)  # A square can cut a clump in two.
         yield _in_squares(examples, squares[shapes], strata, round(side), gap, seed)
         side *= 2**0.5

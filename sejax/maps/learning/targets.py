@@ -66,19 +66,22 @@ class Classes:
 
         return float(scipy.optimize.minimize_scalar(surprise, bounds=(1, _SHARPEST)).x)
 
-    def scene_weights(self, validated: Validated, scores: np.ndarray) -> np.ndarray:
+    def scene_weights(
+        self, validated: Validated, sharpness: float, scores: np.ndarray
+    ) -> np.ndarray:
         """How many times commoner each class is in the scenes than among the labels.
 
         `scores` are the model's for a random sample of the scenes.
         """
         own = np.bincount(self.strata) / len(self.strata)
-        sharpness = self.calibration(validated)
         bias = matching_bias(sharpness * validated.predictions, own)
         likelihoods = softmax(sharpness * scores + bias, axis=1) / own
         return estimate_shares(likelihoods, own * _TRUST_IN_LABELS) / own
 
-    def confusion(self, validated: Validated, spots: np.ndarray, bias: np.ndarray) -> Confusion:
-        shares = probabilities(validated.predictions, self.calibration(validated), bias)
+    def confusion(
+        self, validated: Validated, spots: np.ndarray, sharpness: float, bias: np.ndarray
+    ) -> Confusion:
+        shares = probabilities(validated.predictions, sharpness, bias)
         truth, predicted = (_by_spot(x, spots).argmax(axis=1) for x in (self.targets, shares))
         return Confusion.of_indices(self.legend.classes, truth, predicted)
 
